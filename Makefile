@@ -1,0 +1,33 @@
+PYTHON ?= python3
+DEV := .venv/bin
+export ORT_DISABLE_TELEMETRY := 1
+
+.PHONY: demo test test-slow test-vcan lint
+
+demo: .venv-demo/installed
+	.venv-demo/bin/bmsd demo
+
+test: .venv/installed
+	$(DEV)/pytest -n 2
+
+test-slow: .venv/installed
+	$(DEV)/pytest -m slow
+
+test-vcan: .venv/installed
+	tests/vcan/run
+
+lint: .venv/installed
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy
+	$(DEV)/lint-imports
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable .
+	touch $@
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(DEV)/pip install --quiet --editable ".[dev]"
+	touch $@

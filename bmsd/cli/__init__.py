@@ -1,0 +1,46 @@
+"""The command line. Each command is a thin module with a function `command`."""
+
+import importlib
+import sys
+from typing import Annotated
+
+import typer
+
+from bmsd import __version__
+from bmsd.errors import InputError
+
+COMMANDS = ("demo", "run", "check", "signals", "replay", "decode", "estimate", "train", "evaluate", "simulate")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bmsd {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Battery state of charge and health from a CAN bus."""
+
+
+def _build(arguments: list[str]) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    # Loading only the chosen command keeps start-up short on a gateway.
+    chosen = [name for name in COMMANDS if arguments[:1] == [name]]
+    for name in chosen or COMMANDS:
+        app.command(name)(importlib.import_module(f"bmsd.cli.{name}").command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit: 0 on success, 2 with one message on bad input."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        _build(arguments)(arguments, prog_name="bmsd")
+    except InputError as error:
+        print(f"bmsd: {error}", file=sys.stderr)
+        sys.exit(2)

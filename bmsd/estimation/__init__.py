@@ -1,0 +1,1 @@
+"""Sample in, Estimate out. No I/O and no clock."""

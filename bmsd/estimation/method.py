@@ -1,0 +1,54 @@
+"""The one interface behind which every SOC method sits."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from bmsd.estimation.types import Sample
+
+
+class Second(NamedTuple):
+    """One second of one cell, complete and plausible. `c_rate` is against the capacity when new."""
+
+    c_rate: float
+    cell_v: float
+    temperature_c: float
+    sample: Sample
+
+
+class Health(NamedTuple):
+    soh: float
+    sigma: float
+    soh_class: int
+    evidence_age_s: float | None
+
+
+class Method(ABC):
+    """Estimates SOC from consecutive seconds. The pipeline around it handles scaling, gaps and status."""
+
+    soc: float | None = None
+    soc_sigma: float | None = None
+    offset_c_rate: float | None = None
+    health: Health | None = None
+    soh_probabilities: tuple[float, ...] | None = None
+    soh_triggers: int = 0
+    converged: bool = True
+    misfit: str | None = None  # why the estimate is degraded, if it is
+
+    @abstractmethod
+    def step(self, second: Second) -> None:
+        """Advance one second and update the attributes above."""
+
+    @abstractmethod
+    def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
+        """Start from stored values, before the first step."""
+
+    @abstractmethod
+    def skip(self, gap_s: float) -> None:
+        """Note that `gap_s` seconds passed unseen."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """What is worth keeping over a restart beyond SOC and SOH, as JSON values."""
+        return {}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:  # noqa: B027
+        """Take a snapshot back, after `resume`."""

@@ -1,0 +1,42 @@
+"""A trained model as the estimator sees it: facts about the cell, each method's parameters, and networks."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+# Rows of inputs to rows of outputs. The result may be overwritten by the next call.
+Network = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The pack that the logs came from, and what they showed of one cell of it."""
+
+    capacity_ah: float
+    series: int
+    cutoff_v: float
+    full_v: float
+    # The trained ranges. Temperature is None if the logs had none.
+    voltage_v: Range
+    c_rate: Range
+    temperature_c: Range | None
+    soc: Range
+
+
+class Model(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def cell(self) -> Cell: ...
+
+    @property
+    def parts(self) -> Mapping[str, Mapping[str, Any]]:
+        """The JSON parameters of each trained part, by the part's name."""
+
+    def network(self, file_name: str) -> Network: ...

@@ -1,0 +1,47 @@
+"""What goes into the estimator and what comes out. None always means unknown."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Status(StrEnum):
+    WAITING = "waiting"
+    CONVERGING = "converging"
+    OK = "ok"
+    DEGRADED = "degraded"
+    STALE = "stale"
+
+
+class Sample(NamedTuple):
+    """Pack values, each a mean over the second that ends at `time_s`. Current is positive on discharge."""
+
+    time_s: float
+    current_a: float | None
+    voltage_v: float | None
+    temperature_c: float | None
+    speed_kmh: float | None = None
+    motor_load: float | None = None  # a fraction of the motor's rating
+
+
+@dataclass(slots=True)
+class Estimate:
+    """The state of a pack after one sample. SOC and SOH are fractions; sigmas are one standard deviation."""
+
+    time_s: float
+    status: Status
+    reason: str | None = None  # why the status is not `ok`, with the remedy where there is one
+    soc: float | None = None
+    soc_sigma: float | None = None
+    soc_display: float | None = None
+    current_offset_a: float | None = None
+    soh: float | None = None
+    soh_sigma: float | None = None
+    soh_class: int | None = None
+    soh_probabilities: tuple[float, ...] | None = None  # the classifier's own, for classes 1 to 5
+    soh_evidence_age_s: float | None = None  # running time since SOH last had evidence
+    capacity_ah: float | None = None
+    resistance_ohm: float | None = None
+    predicted_voltage_v: float | None = None
+    voltage_residual_v: float | None = None
+    soh_triggers: int = 0

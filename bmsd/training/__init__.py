@@ -1,0 +1,1 @@
+"""Fitting and judging models. Needs the `train` extra; the daemon never imports this."""

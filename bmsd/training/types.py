@@ -1,0 +1,41 @@
+"""What a trainer is given and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from bmsd.estimation.model import Cell, Floats
+
+# Called with what is being done and the fraction of it that is done.
+Progress = Callable[[str, float], None]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive seconds of one cell, with no gap. Labels, speed and load are NaN where unknown."""
+
+    file: int  # which log it came from, so that whole files can be held out
+    c_rate: Floats
+    cell_v: Floats
+    temperature_c: Floats
+    soc: Floats
+    soh: Floats
+    speed_kmh: Floats
+    motor_load: Floats
+
+    def __len__(self) -> int:
+        return len(self.c_rate)
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    runs: list[Run]
+    cell: Cell
+
+
+@dataclass(frozen=True)
+class Part:
+    """One trained part of a bundle: JSON parameters for the manifest, and ONNX files by name."""
+
+    parameters: dict[str, Any]
+    files: dict[str, bytes] = field(default_factory=dict)
