@@ -1,0 +1,112 @@
+"""The tables and keys of the configuration file."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import (
+    Field,
+    PrivateAttr,
+    StrictBool,
+    StrictInt,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from bmsd.config.base import ConfigPath, Number, Section
+from bmsd.config.service import HttpConfig, StateConfig
+from bmsd.config.signals import SHIPPED_SIGNALS, ProtectionConfig, SignalsConfig
+from bmsd.config.text import quoted
+from bmsd.errors import InputError
+from bmsd.resources import DBC_PATH, MODELS_DIRECTORY
+
+MAX_PACKS = 256
+
+
+class PackConfig(Section):
+    name: str
+    model: str = Field(min_length=1)
+    method: str = "narx-awsckf"
+    capacity_ah: Number | None = Field(None, gt=0, le=1e6)
+    series: StrictInt | None = Field(None, ge=1, le=2000)
+    borrowed: StrictBool | None = None
+    cutoff_v: Number | None = Field(None, gt=0, le=5)  # of one cell
+
+    interface: str = "socketcan"
+    channel: str = Field("can0", min_length=1)
+    bitrate: StrictInt | None = Field(None, gt=0)
+    fd: StrictBool = False
+    output_id: StrictInt | None = Field(None, ge=0, le=0x1FFFFFFF)
+
+    dbc: ConfigPath | None = None
+    signals: SignalsConfig = Field(default_factory=lambda: SignalsConfig.model_validate(SHIPPED_SIGNALS))
+    protection: dict[str, ProtectionConfig] = {}  # by message
+    j1939: StrictBool | None = None  # default: as the DBC says
+    source_address: StrictInt | None = Field(None, ge=0, le=255)
+    stale_after_s: Number = Field(3.0, gt=0, le=900)
+
+    @property
+    def dbc_path(self) -> Path:
+        return self.dbc or DBC_PATH
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_url_and_a_file_name(cls, name: str) -> str:
+        if not (name[:1].isalnum() and len(name) <= 64 and all(c.isalnum() or c in "_-. " for c in name)):
+            raise ValueError("must be 1 to 64 letters, digits, spaces, '_', '-' or '.', not led by a sign")
+        return name
+
+    @field_validator("model")
+    @classmethod
+    def _resolve_folder(cls, model: str, info: ValidationInfo) -> str:
+        if not model.isprintable() or len(model) > 255:
+            raise ValueError("must be a shipped model's name or a folder")
+        if "/" not in model and (MODELS_DIRECTORY / model / "manifest.json").exists():
+            return model
+        folder: Path = (info.context or {}).get("folder", Path())
+        path = folder / (Path.home() / model[2:] if model.startswith("~/") else model)
+        return str(path) if "/" in model or path.is_dir() else model
+
+    @field_validator("channel", mode="before")
+    @classmethod
+    def _numbered_channel(cls, channel: Any) -> Any:
+        return str(channel) if type(channel) is int else channel
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.dbc and "signals" not in self.model_fields_set and self.dbc.name != DBC_PATH.name:
+            raise ValueError("a DBC needs a [pack.signals] table; `bmsd signals --starter` writes one")
+        if self.source_address is not None and self.j1939 is False:
+            raise ValueError("source_address has no meaning with j1939 = false")
+        return self
+
+
+class Config(Section):
+    packs: tuple[PackConfig, ...] = Field(alias="pack", min_length=1, max_length=MAX_PACKS)
+    http: HttpConfig = Field(default_factory=HttpConfig)
+    state: StateConfig = Field(default_factory=StateConfig)
+    _path: Path = PrivateAttr(Path("bmsd.toml"))
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    def model_post_init(self, context: Any) -> None:
+        self._path = (context or {}).get("path", self._path)
+
+    def pack(self, name: str | None) -> PackConfig:
+        """The pack of that name, or the only one."""
+        chosen = [pack for pack in self.packs if name in (None, pack.name)]
+        if len(chosen) == 1:
+            return chosen[0]
+        cause = "has several packs" if name is None else f"has no pack {quoted(name)}"
+        names = ", ".join(pack.name for pack in self.packs)
+        raise InputError(f"{self.path}: {cause}; choose one with --pack: {names}")
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = [pack.name.lower() for pack in self.packs]
+        for pack in self.packs:
+            if names.count(pack.name.lower()) > 1:
+                raise ValueError(f"two packs are named {quoted(pack.name)}")
+        return self

@@ -1,0 +1,94 @@
+"""Which signals of the DBC carry what, and how their frames are protected."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StrictBool, StrictInt, field_validator, model_validator
+
+from bmsd.config.base import Number, Section
+
+
+class SignalConfig(Section):
+    """One signal, or a pattern of them. The value is `decoded * scale + offset`."""
+
+    name: str = Field(min_length=1)
+    scale: Number | None = None
+    offset: Number | None = None
+    invalid: tuple[StrictInt, ...] | None = None  # raw codes; None leaves it to the usual conventions
+    range: tuple[Number, Number] | None = None  # replaces the role's physical limits
+    stale_after_s: Number | None = Field(None, gt=0, le=900)
+    where: dict[str, StrictInt] = {}  # raw values that other signals of the frame must have
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float | None) -> float | None:
+        if scale == 0:
+            raise ValueError("must not be 0")
+        return scale
+
+    @field_validator("range")
+    @classmethod
+    def _ordered(cls, limits: tuple[float, float] | None) -> tuple[float, float] | None:
+        if limits and limits[0] >= limits[1]:
+            raise ValueError("must be [lowest, highest]")
+        return limits
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+SignalList = Annotated[tuple[SignalConfig, ...], BeforeValidator(_as_list)]
+
+
+class SignalsConfig(Section):
+    current: SignalConfig
+    voltage: SignalConfig
+    temperature: SignalList = ()  # averaged
+    constant_temperature_c: Number | None = Field(None, ge=-60, le=150)
+    reference_soc: SignalConfig | None = None
+    speed: SignalConfig | None = None
+    motor_load: SignalConfig | None = None
+    cell_voltages: SignalList = ()
+    cell_temperatures: SignalList = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_source_of_temperature(cls, value: Any) -> Any:
+        if not isinstance(value, dict) or "temperature" not in value:
+            return value
+        if "constant_temperature_c" in value:
+            raise ValueError("give temperature or constant_temperature_c, not both")
+        if type(value["temperature"]) in (int, float):
+            return {**value, "temperature": (), "constant_temperature_c": value["temperature"]}
+        return value
+
+
+SHIPPED_SIGNALS = {
+    "current": "BmsInput.Current",
+    "voltage": "BmsInput.Voltage",
+    "temperature": "BmsThermal.Temperature",
+}
+
+
+class CrcConfig(Section):
+    """A CRC as wide as its signal, over `prefix` and then every other byte of the frame."""
+
+    name: str
+    polynomial: StrictInt = Field(gt=0)
+    initial: StrictInt = Field(0, ge=0)
+    final_xor: StrictInt = Field(0, ge=0)
+    reflected: StrictBool = False
+    prefix: tuple[Annotated[StrictInt, Field(ge=0, le=255)], ...] = ()  # such as an AUTOSAR data ID
+
+
+class ProtectionConfig(Section):
+    """The counter and CRC of one message, by the names of their signals."""
+
+    counter: str | None = None
+    counter_max: StrictInt | None = Field(None, gt=0)  # default: the largest value that fits
+    crc: CrcConfig | None = None
