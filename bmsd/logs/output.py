@@ -1,0 +1,44 @@
+"""Writing a result so that a failed run loses nothing."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from bmsd.errors import InputError
+
+
+@contextmanager
+def atomic_output(path: Path, inputs: Iterable[Path | None] = ()) -> Iterator[TextIO]:
+    """A text file that appears at `path` only once it is whole. A name ending in .gz is gzipped."""
+    try:
+        if path.exists() and (not path.is_file() or path.parent in (Path("/dev"), Path("/dev/fd"))):
+            # A pipe or a device, such as /dev/stdout, cannot be replaced.
+            with path.open("a", encoding="utf-8", newline="") as file:
+                yield file
+            return
+        if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):
+            raise InputError(f"{path}: is also an input; choose another output")
+        target = path.resolve()
+        partial = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.partial")
+        try:
+            with _create(partial, zipped=path.suffix == ".gz") as file:
+                yield file
+            if target.exists():
+                partial.chmod(target.stat().st_mode)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def _create(path: Path, zipped: bool) -> TextIO:
+    if zipped:
+        import gzip
+
+        return gzip.open(path, "xt", compresslevel=6, encoding="utf-8", newline="")
+    return path.open("x", encoding="utf-8", newline="")

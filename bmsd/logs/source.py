@@ -1,0 +1,94 @@
+"""A user's file as a stream: gzipped or not, in any encoding, and read only once, so that pipes work."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+
+from bmsd.config.text import text_decoder, unix_lines
+from bmsd.errors import InputError
+
+BLOCK_BYTES = 1 << 19
+MAX_LINE_CHARACTERS = 1 << 20
+_HEAD_CHARACTERS = 1 << 17
+_OTHER_FILES = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"BZh9": "compressed with bzip2; unpack it, or use gzip",
+    b"PAR1": "a Parquet file; save it as CSV",
+    b"MATLAB ": "a MATLAB file; save it as CSV",
+}
+
+
+class Source:
+    def __init__(self, path: Path, stream: io.BufferedIOBase) -> None:
+        self.path = path
+        self.stream = stream
+        self.truncated = False  # a gzip stream stopped short
+        self.unterminated = False  # the last line had no line end
+        self.head = self._read()
+
+    @cached_property
+    def head_lines(self) -> list[str]:
+        """The first whole lines, to recognise the format by."""
+        text = text_decoder(self.head).decode(self.head)
+        lines = unix_lines(text[:_HEAD_CHARACTERS]).split("\n")
+        return lines[:-1] if len(text) > _HEAD_CHARACTERS and len(lines) > 1 else lines
+
+    def blocks(self) -> Iterator[tuple[int, str]]:
+        """Runs of whole lines, each ending in a newline, with the number of the first."""
+        decoder, data, rest, line = text_decoder(self.head), self.head, "", 1
+        while data:
+            text = rest + decoder.decode(data)
+            # A CR at the end may be half of a CRLF.
+            body = text.rstrip("\r")
+            returns, text = text[len(body) :][-2:], unix_lines(body)
+            end = text.rfind("\n") + 1
+            if (text.find("\n") if end else len(text)) > MAX_LINE_CHARACTERS:
+                raise self.error(line, f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
+            if end:
+                yield line, text[:end]
+                line += text.count("\n")
+            rest, data = text[end:] + returns, self._read()
+        if rest := unix_lines(rest + decoder.decode(b"", final=True)):
+            self.unterminated = not rest.endswith("\n")
+            yield line, rest.rstrip("\n") + "\n"
+
+    def error(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.path}: line {line}: {cause}")
+
+    def _read(self) -> bytes:
+        data = b""
+        try:
+            # Unlike read, read1 hands over what came before the cut in a gzip stream.
+            while len(data) < BLOCK_BYTES and (more := self.stream.read1(BLOCK_BYTES - len(data))):
+                data += more
+        except EOFError:
+            self.truncated = True
+        except (gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{self.path}: the gzip data is damaged: {error}") from error
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be read: {error.strerror}") from error
+        return data
+
+
+@contextmanager
+def open_source(path: Path) -> Iterator[Source]:
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.open("rb"))
+            zipped = file.peek(2)[:2] == b"\x1f\x8b"
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+        source = Source(path, stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file)
+        if not source.head.strip():
+            raise InputError(f"{path}: {'the gzip data is cut short' if source.truncated else 'is empty'}")
+        for magic, what in _OTHER_FILES.items():
+            if source.head.startswith(magic):
+                raise InputError(f"{path}: unknown format: this is {what}")
+        yield source
