@@ -22,7 +22,9 @@ class Bundle:
     def __init__(self, folder: Path, manifest_bytes: bytes) -> None:
         self.folder = folder
         self.manifest = _parse_manifest(folder / FILE_NAME, manifest_bytes)
-        self.files = {name: _read_checked(folder / name, sha) for name, sha in self.manifest.checksums.items()}
+        self.files = {
+            name: _read_checked(folder / name, sha) for name, sha in self.manifest.checksums.items()
+        }
         self.digest = hashlib.sha256(manifest_bytes).hexdigest()[:16]
         self.shipped = folder.parent == MODELS_DIRECTORY.resolve()
         self.simulated = self.manifest.simulated

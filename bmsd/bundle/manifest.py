@@ -26,6 +26,10 @@ class Manifest(BaseModel):
 
     @model_validator(mode="after")
     def _cell_is_possible(self) -> Self:
-        if not (self.cell.capacity_ah > 0 and self.cell.series > 0 and 0 < self.cell.cutoff_v < self.cell.full_v):
-            raise ValueError("cell: capacity_ah, series and cutoff_v must be positive, and full_v above cutoff_v")
+        if not (
+            self.cell.capacity_ah > 0 and self.cell.series > 0 and 0 < self.cell.cutoff_v < self.cell.full_v
+        ):
+            raise ValueError(
+                "cell: capacity_ah, series and cutoff_v must be positive, and full_v above cutoff_v"
+            )
         return self

@@ -44,7 +44,15 @@ class Method(ABC):
 
     @abstractmethod
     def skip(self, gap_s: float) -> None:
-        """Note that `gap_s` seconds passed unseen."""
+        """Note that `gap_s` seconds passed unseen. It is infinite after a restart."""
+
+    def trigger_progress(self) -> tuple[float, float] | None:
+        """The shares of the SOH trigger's time and charge that the present window has reached."""
+        return None
+
+    def coast(self, c_rate: float) -> None:
+        """Pass one second that has a current and no voltage."""
+        self.skip(1.0)
 
     def snapshot(self) -> dict[str, Any]:
         """What is worth keeping over a restart beyond SOC and SOH, as JSON values."""

@@ -33,6 +33,16 @@ class Model(Protocol):
     def name(self) -> str: ...
 
     @property
+    def source(self) -> str:
+        """Where the model came from, for messages."""
+
+    @property
+    def shipped(self) -> bool: ...
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
     def cell(self) -> Cell: ...
 
     @property

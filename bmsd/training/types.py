@@ -12,7 +12,7 @@ Progress = Callable[[str, float], None]
 
 @dataclass(frozen=True)
 class Run:
-    """Consecutive seconds of one cell, with no gap. Labels, speed and load are NaN where unknown."""
+    """Consecutive seconds of one cell, with no gap. Temperature, SOC, speed and load may be NaN."""
 
     file: int  # which log it came from, so that whole files can be held out
     c_rate: Floats
@@ -31,6 +31,8 @@ class Run:
 class TrainingSet:
     runs: list[Run]
     cell: Cell
+    mean_soh: float = 1.0
+    aged: bool = False  # whether the logs span enough of a life for a bank and a classifier
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""Notes and progress on standard error, and the checks that several commands share."""
+
+import importlib.util
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from bmsd.errors import InputError
+
+
+def note(message: str) -> None:
+    print(f"bmsd: note: {message}", file=sys.stderr)
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    if any(importlib.util.find_spec(module) is None for module in modules):
+        raise InputError(f'this needs the {extra} extra: run `pip install ".[{extra}]"` in the source folder')
+
+
+def check_range(flag: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """Unlike Typer's own bounds, this also refuses NaN and infinity."""
+    if value is not None and not (math.isfinite(value) and low <= value <= high):
+        bounds = f"from {low:g} to {high:g}" if high < math.inf else f"at least {low:g}"
+        raise InputError(f"{flag} {value:g}: must be a number {bounds}")
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, float], None]]:
+    """A bar for each stage on a terminal; elsewhere, as in a CI log, a line for each quarter."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        quarters: dict[str, int] = {}
+
+        def print_quarter(stage: str, done: float) -> None:
+            if int(4 * done) > quarters.get(stage, -1):
+                quarters[stage] = int(4 * done)
+                print(f"{stage}: {quarters[stage] * 25}%", file=sys.stderr)
+
+        yield print_quarter
+        return
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=console) as bars:
+        tasks: dict[str, TaskID] = {}
+
+        def advance(stage: str, done: float) -> None:
+            if stage not in tasks:
+                for earlier in tasks.values():
+                    bars.update(earlier, completed=1)
+                tasks[stage] = bars.add_task(stage, total=1)
+            bars.update(tasks[stage], completed=done)
+
+        yield advance
+        for task in tasks.values():
+            bars.update(task, completed=1)

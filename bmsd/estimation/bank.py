@@ -1,0 +1,155 @@
+"""The NARX bank: the network that the SOH class selects, and the triggered classifier beside it."""
+
+from dataclasses import dataclass, field
+from math import hypot, isfinite
+
+import numpy as np
+
+from bmsd.estimation import features, narx, trigger
+from bmsd.estimation.health import NETWORKS, ClassEvidence
+from bmsd.estimation.method import Health
+from bmsd.estimation.model import Model, Range
+from bmsd.estimation.soc_filter import Belief
+
+NARX_PART, CLASSIFIER_PART = "narx", "classifier"
+_TEMPERATURE_MARGIN_C = 5.0
+_TEMPERATURE_SIGMA_PER_C = 0.002  # what each degree outside the trained range adds to a reading's deviation
+
+
+@dataclass(frozen=True)
+class NarxParameters:
+    networks: list[str]
+    inputs: list[str]
+    soh: float  # the mean of the training logs
+    sigma_floor: float
+    sustained_c_rate: Range
+    scaling: dict[str, list[float] | list[list[float]]] = field(repr=False)
+    validation_rmse: float | None = None
+
+
+@dataclass(frozen=True)
+class ClassifierParameters:
+    network: str
+    inputs: list[str]
+    trigger: trigger.Trigger
+    class_sohs: list[float]
+    sigma_floor: float
+    input_ranges: list[Range]
+
+
+class ModelError(ArithmeticError):
+    """A network answered with something that is not a number."""
+
+
+class Bank:
+    """Each second gives `soc` and `sigma`, or says in `outside` why its reading is worthless."""
+
+    SHORT_GAP_S = 30  # the running means outlive a gap this long
+
+    def __init__(
+        self, model: Model, parameters: NarxParameters, classifier: ClassifierParameters | None
+    ) -> None:
+        self._parameters = parameters
+        self._cell = model.cell
+        self._networks = [model.network(name) for name in parameters.networks]
+        self._classifier = classifier
+        self._classify = classifier and model.network(classifier.network)
+        self.evidence = classifier and ClassEvidence(classifier.class_sohs, classifier.sigma_floor)
+        self.aged = len(self._networks) > 1
+        self.selected = 0
+        self._doubt = narx.MAX_DOUBT
+        self.triggers = 0
+        self.soc = self.sigma = 0.0
+        self.outside: str | None = None
+        self.caution: str | None = None  # outside the trained range, but still of some use
+        self._extra_sigma = 0.0
+        low_c, high_c = self._cell.c_rate
+        low_s, high_s = parameters.sustained_c_rate
+        low_v, high_v = self._cell.voltage_v
+        self._c_rate_bounds = (1.2 * min(low_c, 0) - 0.1, 1.2 * max(high_c, 0) + 0.1)
+        self._sustained_bounds = (1.15 * min(low_s, 0) - 0.05, 1.15 * max(high_s, 0) + 0.05)
+        self._voltage_bounds = (low_v - 0.01 * high_v, 1.01 * high_v)
+        self.restart(None)
+
+    @property
+    def age_s(self) -> int:
+        return self._features.age_s
+
+    def restart(self, soc: float | None) -> None:
+        """Forget the recent past. The feedback starts from `soc`."""
+        self._features = features.Features()
+        self._narx = narx.Narx(self._parameters.sigma_floor)
+        self._narx.soc = soc
+        self._buffer = self._classifier and trigger.Buffer(self._classifier.trigger.window_s)
+        self._past: list[float] = []
+
+    def select(self, health: Health | None) -> bool:
+        """Choose the network for a health, and say whether that was a switch. The feedback carries over."""
+        if not self.aged or health is None:
+            return False
+        before, self.selected = self.selected, min(health.soh_class, NETWORKS) - 1
+        self._doubt = min(max(health.sigma, narx.MIN_DOUBT), narx.MAX_DOUBT)
+        return self.selected != before
+
+    def step(self, c_rate: float, cell_v: float, temperature_c: float, soh: float) -> None:
+        past = self._past = self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
+        loop = self._narx
+        try:
+            loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
+            sound = isfinite(loop.soc + loop.sigma)
+        except OverflowError:
+            sound = False
+        if not sound:
+            loop.soc = None
+            raise ModelError
+        self.soc, self.sigma = loop.soc, hypot(loop.sigma, self._extra_sigma)
+        self.outside = self._outside(c_rate, cell_v, past[features.SUSTAINED_C_RATE])
+        if self._buffer and (window := self._buffer.push(past, loop.soc, self.selected, self._doubt)):
+            self._on_window(np.array(window, float))
+
+    def trigger_progress(self) -> tuple[float, float] | None:
+        return self._buffer.progress(self._classifier.trigger) if self._buffer and self._classifier else None
+
+    def unbiased_reading(self) -> Belief:
+        """This second's reading with no trust in the class or the feedback, so that it can judge both."""
+        loop = self._narx
+        reading, sigma = loop.reading, loop.sigma
+        if self._doubt < narx.MAX_DOUBT:
+            reading, sigma, _ = loop.read(self._networks[self.selected], self._past, narx.MAX_DOUBT, loop.soc)
+        return Belief(reading, hypot(sigma, self._extra_sigma))
+
+    def _known_temperature(self, temperature_c: float) -> float:
+        if self._cell.temperature_c is None:
+            return 0.0
+        low, high = self._cell.temperature_c
+        nearest = min(max(temperature_c, low), high)
+        beyond_c = abs(temperature_c - nearest)
+        self._extra_sigma = beyond_c * _TEMPERATURE_SIGMA_PER_C
+        self.caution = None
+        if beyond_c > _TEMPERATURE_MARGIN_C:
+            self.caution = f"the temperature is outside the model's trained range, {low:.0f} to {high:.0f} °C"
+        return nearest
+
+    def _outside(self, c_rate: float, cell_v: float, sustained_c_rate: float) -> str | None:
+        if not self._voltage_bounds[0] <= cell_v <= self._voltage_bounds[1]:
+            low, high = self._cell.voltage_v
+            return f"the cell voltage is outside the model's trained range, {low:.2f} to {high:.2f} V; check `series`"
+        if not self._c_rate_bounds[0] <= c_rate <= self._c_rate_bounds[1]:
+            return "the current is outside the model's trained range; check `capacity_ah`"
+        if not self._sustained_bounds[0] <= sustained_c_rate <= self._sustained_bounds[1]:
+            kind = "charge" if sustained_c_rate < 0 else "discharge"
+            return f"a sustained {kind} at this rate is outside the model's trained range; counting charge"
+        return None
+
+    def _on_window(self, window: np.ndarray) -> None:
+        assert self._classifier and self._classify and self.evidence
+        if not self._classifier.trigger.fires(window[trigger.THROUGHPUT]) or self.outside or self.caution:
+            return
+        low, high = np.array(self._classifier.input_ranges).T
+        margin = 0.15 * (high - low) + 1e-3
+        if np.all((window >= low - margin) & (window <= high + margin)):
+            probabilities = self._classify(window[None].astype(np.float32))[0].astype(float)
+            if not np.isfinite(probabilities).all():
+                raise ModelError
+            self.evidence.add(probabilities)
+            self.triggers += 1

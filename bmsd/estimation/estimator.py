@@ -1,0 +1,203 @@
+"""The estimator: a Sample each second in, an Estimate out. Live, replay and offline runs all use this."""
+
+from collections.abc import Callable
+from math import hypot, inf, isfinite
+from typing import Any
+
+from bmsd.estimation.display import Display
+from bmsd.estimation.method import Method, Second
+from bmsd.estimation.model import Model
+from bmsd.estimation.registry import DEFAULT_METHOD, build_method
+from bmsd.estimation.sensors import Plausibility, StepResponse
+from bmsd.estimation.types import Estimate, Sample, Status
+
+SNAPSHOT_VERSION = 1
+STORED_SOC_SIGMA = 0.003
+# What another maker's cell adds. No filter can see it: the whole voltage curve is shifted.
+BORROWED_SOC_SIGMA = 0.07
+BORROWED_SOH_SIGMA = 0.05
+_CONVERGED_SIGMA = 0.05
+_COAST_S = 3  # how long the SOC is published on the current alone
+_NO_TEMPERATURE_S = 60
+_REVERSED = (
+    "the current's sign is reversed: the voltage rises with it. bmsd counts discharge as positive; "
+    "negate the signal's `scale`, or give a table --current-sign charge"
+)
+
+
+class Estimator:
+    """Scales a pack to the model's cell, guards the method against gaps and bad values, and gives the status.
+
+    `borrowed` says that the model is of another maker's cell. By default a shipped model is taken as
+    borrowed on any pack but its own.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        capacity_ah: float | None = None,
+        series: int | None = None,
+        method: str | Callable[[Model], Method] = DEFAULT_METHOD,
+        borrowed: bool | None = None,
+        cutoff_v: float | None = None,
+    ) -> None:
+        cell = model.cell
+        self._model = model
+        self.capacity_ah = capacity_ah or cell.capacity_ah
+        self.series = series or cell.series
+        own_pack = (self.capacity_ah, self.series) == (cell.capacity_ah, cell.series)
+        self.borrowed = model.shipped and not own_pack if borrowed is None else borrowed
+        self._method_name = method if isinstance(method, str) else ""
+        self._build = (
+            (lambda: build_method(method, model)) if isinstance(method, str) else (lambda: method(model))
+        )
+        self._method = self._build()
+        self._plausibility = Plausibility(cell, self.series)
+        self._response = StepResponse()
+        self._display = Display(cutoff_v or cell.cutoff_v, cell.full_v)
+        self._temperature_c = sum(cell.temperature_c) / 2 if cell.temperature_c else 25.0
+        self._seconds_without_temperature = self._seconds_without_voltage = 0
+        self._last_time_s: float | None = None
+        self._stored: tuple[float | None, float] = (None, STORED_SOC_SIGMA)
+
+    def resume(self, soc: float | None = None, soh: float | None = None) -> None:
+        """Start from known values. They are trusted until the measurements contradict them."""
+        self._resume(soc, STORED_SOC_SIGMA, soh)
+
+    def step(self, sample: Sample) -> Estimate:
+        time_s, current_a, voltage_v, temperature_c = sample[:4]
+        if current_a is None or not isfinite(current_a):
+            return self._without_soc(time_s, "no current")
+        c_rate = current_a / self.capacity_ah
+        if abs(c_rate) > self._plausibility.max_c_rate:
+            return self._without_soc(
+                time_s, "the current is impossibly large; check `capacity_ah` and the unit"
+            )
+        if voltage_v is None or not isfinite(voltage_v):
+            return self._without_voltage(time_s, c_rate, "no voltage")
+        cell_v = voltage_v / self.series
+        if fault := self._plausibility.voltage_fault(cell_v):
+            return self._without_voltage(time_s, c_rate, fault)
+        self._seconds_without_voltage = 0
+
+        if temperature_c is None or not isfinite(temperature_c):
+            self._seconds_without_temperature += 1
+        else:
+            self._temperature_c, self._seconds_without_temperature = temperature_c, 0
+
+        self._pass_gap(time_s)
+        self._response.push(c_rate, cell_v)
+        if self._response.reversed:
+            self._method.skip(inf)
+            return self._with_health(Estimate(time_s, Status.DEGRADED, _REVERSED))
+        second = Second(c_rate, cell_v, self._temperature_c, sample)
+        self._method.step(second)
+        return self._estimate(time_s, second)
+
+    def snapshot(self) -> dict[str, Any]:
+        """What to keep over a restart, as JSON values."""
+        method = self._method
+        soc, soc_sigma = self._stored if self._last_time_s is None else (method.soc, method.soc_sigma)
+        return {
+            "version": SNAPSHOT_VERSION,
+            "model": self._model.digest,
+            "method": self._method_name,
+            "capacity_ah": self.capacity_ah,
+            "series": self.series,
+            "soc": None if soc is None else min(max(soc, 0.0), 1.0),
+            "soc_sigma": soc_sigma,
+            "soc_display": self._display.value,
+            "soh": method.health and method.health.soh,
+            "learned": method.snapshot(),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Take a snapshot back, before the first step. A malformed one raises ValueError and changes nothing."""
+        untouched = self._method, self._stored
+        self._method = self._build()
+        try:
+            self._restore(snapshot)
+        except (KeyError, TypeError, ValueError, ArithmeticError) as error:
+            self._method, self._stored = untouched
+            raise ValueError(f"the estimator's state is malformed: {error!r}") from error
+
+    def _restore(self, snapshot: dict[str, Any]) -> None:
+        if snapshot["version"] != SNAPSHOT_VERSION:
+            raise ValueError(f"version {snapshot['version']} is unknown")
+        soc, soc_sigma, display, soh = (snapshot[key] for key in ("soc", "soc_sigma", "soc_display", "soh"))
+        if not all(value is None or 0 <= value <= 5 for value in (soc, soc_sigma, display, soh)):
+            raise ValueError("a value is out of range")
+        # SOC is the pack's and outlives a new model. SOH is a share of `capacity_ah`, and goes with it.
+        same_capacity = snapshot["capacity_ah"] == self.capacity_ah
+        self._resume(soc, max(soc_sigma or 0.0, STORED_SOC_SIGMA), soh if same_capacity else None)
+        same_model = (snapshot["model"], snapshot["method"]) == (self._model.digest, self._method_name)
+        if same_model and same_capacity and snapshot["series"] == self.series:
+            self._method.restore(snapshot["learned"])
+        self._display.value = display
+
+    def _resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
+        self._stored = (soc, soc_sigma)
+        self._method.resume(soc, soc_sigma, soh)
+
+    def _pass_gap(self, time_s: float) -> None:
+        last, self._last_time_s = self._last_time_s, time_s
+        if last is not None and not 0 <= time_s - last < 1.5:
+            self._method.skip(time_s - last - 1 if time_s > last else inf)
+            self._response.interrupt()
+
+    def _without_voltage(self, time_s: float, c_rate: float, reason: str) -> Estimate:
+        if self._last_time_s is None or self._response.reversed:
+            return self._without_soc(time_s, reason)
+        self._pass_gap(time_s)
+        self._response.interrupt()
+        self._method.coast(c_rate)
+        self._seconds_without_voltage += 1
+        if self._seconds_without_voltage > _COAST_S:
+            return self._without_soc(time_s, reason)
+        return self._estimate(time_s, None)
+
+    def _without_soc(self, time_s: float, reason: str) -> Estimate:
+        status = Status.WAITING if self._last_time_s is None else Status.STALE
+        return self._with_health(Estimate(time_s, status, reason))
+
+    def _estimate(self, time_s: float, second: Second | None) -> Estimate:
+        method = self._method
+        soc, sigma = method.soc, method.soc_sigma
+        if soc is None or sigma is None or not isfinite(soc + sigma):
+            return self._with_health(
+                Estimate(time_s, Status.DEGRADED, method.misfit or "the method has no SOC")
+            )
+        soc = min(max(soc, 0.0), 1.0)
+
+        reason = method.misfit
+        if self._seconds_without_temperature > _NO_TEMPERATURE_S and self._model.cell.temperature_c:
+            reason = f"no temperature; assuming {self._temperature_c:.0f} °C"
+        if reason:
+            status = Status.DEGRADED
+        else:
+            status = Status.OK if method.converged and sigma < _CONVERGED_SIGMA else Status.CONVERGING
+
+        display = self._display.value
+        if second and (method.converged or display is not None):
+            display = self._display.step(soc, second.c_rate, second.cell_v)
+        estimate = Estimate(
+            time_s, status, reason, soc, hypot(sigma, BORROWED_SOC_SIGMA) if self.borrowed else sigma, display
+        )
+        if method.offset_c_rate is not None:
+            estimate.current_offset_a = method.offset_c_rate * self.capacity_ah
+        if progress := method.trigger_progress():
+            estimate.soh_window_progress, estimate.soh_trigger_progress = progress
+        if resistance := self._response.resistance_v_per_c:
+            estimate.resistance_ohm = resistance * self.series / self.capacity_ah
+        return self._with_health(estimate)
+
+    def _with_health(self, estimate: Estimate) -> Estimate:
+        """Health changes over months, so it stays known while the input is not."""
+        method = self._method
+        if health := method.health:
+            estimate.soh, sigma, estimate.soh_class, estimate.soh_evidence_age_s = health
+            estimate.soh_sigma = hypot(sigma, BORROWED_SOH_SIGMA) if self.borrowed else sigma
+            estimate.capacity_ah = health.soh * self.capacity_ah
+        estimate.soh_probabilities, estimate.soh_triggers = method.soh_probabilities, method.soh_triggers
+        return estimate

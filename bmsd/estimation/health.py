@@ -1,0 +1,136 @@
+"""State of health: the classifier's evidence and the tracked capacity, made into one figure and its class."""
+
+from math import hypot
+from typing import Any
+
+import numpy as np
+
+from bmsd.estimation.method import Health
+from bmsd.estimation.model import Floats
+from bmsd.estimation.soc_filter import Belief
+
+CLASSES = 5
+CLASS_WIDTH = 0.05
+NETWORKS = 4  # the fourth also serves class 5
+STORED_SIGMA = 0.02
+KNOWN_SIGMA = 0.035  # evidence vaguer than this is not published
+_MEMORY = 0.96  # of the classifier's evidence, for each trigger
+_MIN_TRIGGERS = 3
+_MAX_HYSTERESIS = 0.005
+
+
+def soh_class(soh: float) -> int:
+    """1 to 5. A figure on an edge belongs to the older class."""
+    return min(max(int((1 - soh) / CLASS_WIDTH + 1e-9) + 1, 1), CLASSES)
+
+
+class ClassEvidence:
+    """A weighted mean of the classifier's log probabilities.
+
+    Buffers of one pack share most of their error, so many are steadier than one, but no surer.
+    """
+
+    def __init__(self, class_sohs: list[float], sigma_floor: float) -> None:
+        self._class_sohs = np.array(class_sohs)
+        self._sigma_floor = sigma_floor
+        self._log_sum = np.zeros(CLASSES)
+        self._weight = 0.0
+        self._triggers = 0
+        self.probabilities: tuple[float, ...] | None = None
+        self.belief: Belief | None = None
+
+    def add(self, probabilities: Floats) -> None:
+        weight = self._as_belief(probabilities).sigma ** -2
+        self._log_sum = _MEMORY * self._log_sum + weight * np.log(np.maximum(probabilities, 1e-4))
+        self._weight = _MEMORY * self._weight + weight
+        self._triggers += 1
+        self._pool()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"log_sum": self._log_sum.tolist(), "weight": self._weight, "triggers": self._triggers}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._log_sum = np.array(snapshot["log_sum"], float).reshape(CLASSES)
+        self._weight, self._triggers = float(snapshot["weight"]), int(snapshot["triggers"])
+        if self._weight > 0:
+            self._pool()
+
+    def _pool(self) -> None:
+        pooled = np.exp(self._log_sum / self._weight)
+        pooled /= pooled.sum()
+        self.probabilities = tuple(pooled.tolist())
+        if self._triggers >= _MIN_TRIGGERS:
+            self.belief = self._as_belief(pooled)
+
+    def _as_belief(self, probabilities: Floats) -> Belief:
+        mean = float(probabilities @ self._class_sohs)
+        spread = float(probabilities @ (self._class_sohs - mean) ** 2) ** 0.5
+        return Belief(mean, hypot(spread, self._sigma_floor))
+
+
+class HealthTracker:
+    """Decides what is published: nothing, then a stored figure, then the evidence once that is good enough."""
+
+    def __init__(self) -> None:
+        self.health: Health | None = None
+        self.stored: float | None = None
+        self._evidence_age_s: float | None = None
+        self._marked_sigma = float("inf")
+
+    def trust(self, soh: float) -> None:
+        self.stored = soh
+        self.health = Health(soh, STORED_SIGMA, soh_class(soh), None)
+
+    def note_evidence(self) -> None:
+        self._evidence_age_s = 0.0
+
+    def update(self, capacity: Belief | None, classifier: Belief | None, seconds: float) -> None:
+        self._age(capacity, seconds)
+        beliefs = [belief for belief in (capacity, classifier) if belief]
+        if not beliefs:
+            return
+        precision = sum(belief.sigma**-2 for belief in beliefs)
+        soh = sum(belief.value * belief.sigma**-2 for belief in beliefs) / precision
+        sigma = precision**-0.5
+
+        if self.stored is not None:
+            contradicted = abs(soh - self.stored) > 2.5 * hypot(sigma, STORED_SIGMA)
+            if sigma > KNOWN_SIGMA and not contradicted:
+                return
+            self.stored = None
+        elif self.health is None and sigma > KNOWN_SIGMA:
+            return
+        self._publish(soh, sigma)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"stored": self.stored, "health": self.health and self.health._asdict()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.stored = None if snapshot["stored"] is None else float(snapshot["stored"])
+        if fields := snapshot["health"]:
+            age_s = self._evidence_age_s = fields["evidence_age_s"] and float(fields["evidence_age_s"])
+            self.health = Health(
+                float(fields["soh"]), float(fields["sigma"]), int(fields["soh_class"]), age_s
+            )
+
+    def _age(self, capacity: Belief | None, seconds: float) -> None:
+        if self._evidence_age_s is not None:
+            self._evidence_age_s += seconds
+        if capacity is None:
+            return
+        # The capacity has had evidence when its deviation has shrunk from its last high.
+        if capacity.sigma < 0.97 * self._marked_sigma < float("inf"):
+            self.note_evidence()
+            self._marked_sigma = capacity.sigma
+        elif capacity.sigma > self._marked_sigma or self._marked_sigma == float("inf"):
+            self._marked_sigma = capacity.sigma
+
+    def _publish(self, soh: float, sigma: float) -> None:
+        number = soh_class(soh)
+        if self.health and number != self.health.soh_class:
+            # Just past an edge, the figure waits at the edge, so the class neither flickers nor disagrees.
+            held = self.health.soh_class
+            edge = 1 - CLASS_WIDTH * (held if number > held else held - 1)
+            if abs(soh - edge) < min(0.3 * sigma, _MAX_HYSTERESIS):
+                soh, number = edge + (1e-4 if number > held else -1e-4), held
+        self.health = Health(soh, sigma, number, self._evidence_age_s)

@@ -1,0 +1,46 @@
+"""One NARX network in closed loop. Like the features, it steps floats or arrays."""
+
+from math import e
+
+import numpy as np
+
+from bmsd.estimation import features
+from bmsd.estimation.features import Value
+from bmsd.estimation.model import Network
+
+# `soh_doubt` is the deviation of the SOH that chose the network; `counted_soc` is the feedback.
+INPUTS = (*features.NAMES, "soh_doubt", "counted_soc")
+MEMBERS = 4
+OUTPUTS = ("reading", "log_sigma", "gate_logit", *(f"disagreement_{n}" for n in range(MEMBERS)))
+MIN_DOUBT, MAX_DOUBT = 0.01, 0.1
+
+
+def run_network(network: Network, inputs: list[Value]) -> list[Value]:
+    """One row of floats, or a batch if the inputs are arrays."""
+    if isinstance(inputs[0], float):
+        row: list[Value] = network(np.array([inputs], np.float32))[0].tolist()
+        return row
+    return list(network(np.stack(np.broadcast_arrays(*inputs), axis=1, dtype=np.float32)).T.astype(float))
+
+
+class Narx:
+    """Blends its own last SOC, advanced by the counted charge, with what it reads from the voltage."""
+
+    def __init__(self, sigma_floor: float) -> None:
+        self._floor_variance = sigma_floor**2
+        self.soc: Value = None
+        self.reading: Value = None
+        self.sigma: Value = None
+
+    def step(self, network: Network, past: list[Value], soh_doubt: Value, soc_drawn: Value) -> None:
+        counted = 0.5 if self.soc is None else self.soc - soc_drawn
+        self.reading, self.sigma, gate = self.read(network, past, soh_doubt, counted)
+        self.soc = self.reading if self.soc is None else counted + gate * (self.reading - counted)
+
+    def read(
+        self, network: Network, past: list[Value], soh_doubt: Value, counted: Value
+    ) -> tuple[Value, Value, Value]:
+        """The reading, its deviation and the gate, without closing the loop."""
+        reading, log_sigma, gate_logit, a, b, c, d = run_network(network, [*past, soh_doubt, counted])
+        variance = e ** (2 * log_sigma) + a * a + b * b + c * c + d * d + self._floor_variance
+        return reading, variance**0.5, 1 / (1 + e**-gate_logit)

@@ -1,0 +1,264 @@
+"""The default method: the NARX bank, filtered.
+
+Two filters run. The main one trusts what it was given: the stored SOC, a good sensor, the known capacity.
+The witness, at a tenth of the rate, trusts none of that. It measures the capacity, and takes over
+when it contradicts the main one.
+"""
+
+from dataclasses import dataclass
+from math import exp, hypot, inf, pi, sqrt
+from typing import Any
+
+from bmsd.estimation.bank import Bank, ModelError
+from bmsd.estimation.health import STORED_SIGMA, HealthTracker
+from bmsd.estimation.method import Health, Method, Second
+from bmsd.estimation.soc_filter import Belief, SocFilter
+
+WITNESS_PERIOD_S = 10
+UNKNOWN_SOC_SIGMA = 0.3
+OFFSET_SIGMA_C_RATE = 0.008
+WITNESS_OFFSET_SIGMA_C_RATE = 0.015
+SAME_AGE_SOH_SIGMA = 0.005
+UNKNOWN_SOH_SIGMA = 0.1
+CONTRADICTION_SIGMAS = 3.0
+CONTRADICTION_CHECKS = 3
+_SETTLE_S = 60
+_CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
+_OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
+_OUTSIDE_TIME_S = 30
+_MISFIT_TIME_S = 900
+_MISFIT_SIGMAS = 3.0
+_MAX_OFFSET_C_RATE = 0.1
+_ALWAYS_NEW = Health(1.0, 0.0, 1, None)
+
+
+@dataclass(frozen=True)
+class Ablation:
+    """Parts that can be switched off, to measure what each is worth."""
+
+    adaptation: bool = True
+    witness: bool = True
+    classifier: bool = True
+    capacity_tracking: bool = True
+    bank: bool = True  # off: always the class 1 network, with no doubt
+
+
+class NarxAwsckf(Method):
+    def __init__(self, bank: Bank, trained_soh: float, parts: Ablation = Ablation()) -> None:  # noqa: B008
+        self._bank, self._parts = bank, parts
+        self._health = HealthTracker()
+        # What the main filter starts from, again if a stored SOC proves wrong.
+        self._offset_prior = Belief(0.0, OFFSET_SIGMA_C_RATE)
+        self._soh_prior = Belief(trained_soh, UNKNOWN_SOH_SIGMA if bank.aged else SAME_AGE_SOH_SIGMA)
+        self._main = self._new_main(Belief(0.5, UNKNOWN_SOC_SIGMA))
+        self._witness = SocFilter(
+            Belief(0.5, UNKNOWN_SOC_SIGMA),
+            Belief(0.0, WITNESS_OFFSET_SIGMA_C_RATE),
+            Belief(trained_soh, UNKNOWN_SOH_SIGMA),
+            adaptive=parts.adaptation,
+        )
+        self._seeded = self._witness_seeded = self._on_probation = False
+        self._offset_c_rate, self._soh = 0.0, trained_soh
+        self._recent_c_rate = 0.0
+        self._pending_c_rate, self._pending_s = 0.0, 0
+        self._contradictions = self._unsettled_s = self._outside_s = 0
+        self._last_outside: str | None = None
+        self._doubt_sigma = 0.0
+        self._misfit_power = 1.0
+        self._select()
+
+    def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
+        if soh is not None:
+            self._health.trust(soh)
+            self._soh_prior = Belief(soh, STORED_SIGMA if self._bank.aged else SAME_AGE_SOH_SIGMA)
+            self._main.set_soh(self._soh_prior)
+            self._soh = soh
+            self._select()
+        if soc is not None:
+            self._main.set_soc(Belief(soc, soc_sigma))
+            self._bank.restart(soc)
+            self._seeded = self._on_probation = True
+            self.soc, self.soc_sigma = soc, soc_sigma
+
+    def step(self, second: Second) -> None:
+        c_rate, bank = second.c_rate, self._bank
+        try:
+            bank.step(c_rate - self._offset_c_rate, second.cell_v, second.temperature_c, self._soh)
+        except ModelError:
+            self.coast(c_rate)
+            self.misfit = "the model's output is not a number; counting charge"
+            return
+        if not self._seeded:
+            self._seed()
+        self._count(c_rate)
+        if not bank.outside and not self._contradictions:
+            self._main.read(bank.soc, bank.sigma * self._misfit_scale(), 1)
+        if self._pending_s >= WITNESS_PERIOD_S or not self._witness_seeded:
+            self._hear_witness()
+        self._publish()
+        self._judge_fit()
+
+    def coast(self, c_rate: float) -> None:
+        if self._seeded:
+            self._count(c_rate)
+            self.soc, self.soc_sigma = self._main.soc
+
+    def trigger_progress(self) -> tuple[float, float] | None:
+        return self._bank.trigger_progress()
+
+    def skip(self, gap_s: float) -> None:
+        self._flush_witness()
+        # The pack may have gone on as it was going.
+        unseen = min(self._recent_c_rate * gap_s / 3600, UNKNOWN_SOC_SIGMA) if gap_s < inf else 0.0
+        self._main.widen_soc(unseen)
+        if gap_s <= Bank.SHORT_GAP_S:
+            self._witness.widen_soc(unseen)
+            return
+        self._main.forget_reading_error()
+        self._bank.restart(self.soc)
+        self._offset_prior, self._soh_prior = self._main.offset_c_rate, self._main.soh
+        self._witness_seeded, self._on_probation = False, self._seeded
+        self._recent_c_rate = 0.0
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "offset_c_rate": list(self._main.offset_c_rate),
+            "soh": list(self._main.soh),
+            "witness_offset_c_rate": list(self._witness.offset_c_rate),
+            "witness_soh": list(self._witness.soh),
+            "health": self._health.snapshot(),
+            "classifier": self._bank.evidence and self._bank.evidence.snapshot(),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        def belief(name: str, drift: float) -> Belief:
+            value, sigma = snapshot[name]
+            return Belief(float(value), hypot(sigma, drift))
+
+        # A sensor's offset moves a little with each power cycle.
+        self._offset_prior, self._soh_prior = belief("offset_c_rate", 0.001), belief("soh", 0.0)
+        self._offset_c_rate, self._soh = self._offset_prior.value, self._soh_prior.value
+        self._main = self._new_main(self._main.soc)
+        self._witness = SocFilter(
+            self._witness.soc,
+            belief("witness_offset_c_rate", 0.001),
+            belief("witness_soh", 0.0),
+            adaptive=self._parts.adaptation,
+        )
+        self._health.restore(snapshot["health"])
+        if self._bank.evidence and snapshot["classifier"]:
+            self._bank.evidence.restore(snapshot["classifier"])
+        self._select()
+
+    def _new_main(self, soc: Belief) -> SocFilter:
+        return SocFilter(soc, self._offset_prior, self._soh_prior, adaptive=self._parts.adaptation)
+
+    def _first_belief(self, soc: float) -> Belief:
+        return Belief(min(max(soc, 0.0), 1.0), _OUTSIDE_SIGMA if self._bank.outside else UNKNOWN_SOC_SIGMA)
+
+    def _seed(self) -> None:
+        self._main = self._new_main(self._first_belief(self._bank.soc))
+        self._seeded, self._on_probation, self._unsettled_s = True, False, _SETTLE_S
+
+    def _count(self, c_rate: float) -> None:
+        self._main.count(c_rate, 1, self._bank.age_s + 1)
+        self._pending_c_rate += c_rate
+        self._pending_s += 1
+        self._recent_c_rate += (abs(c_rate - self._offset_c_rate) - self._recent_c_rate) / 20
+
+    def _flush_witness(self) -> int:
+        seconds = self._pending_s
+        if seconds:
+            self._witness.count(self._pending_c_rate / seconds, seconds, self._bank.age_s + 1)
+        self._pending_c_rate, self._pending_s = 0.0, 0
+        return seconds
+
+    def _hear_witness(self) -> None:
+        seconds = self._flush_witness()
+        reading = self._bank.unbiased_reading()
+        if not self._witness_seeded:
+            self._witness.set_soc(self._first_belief(reading.value))
+            self._witness_seeded = True
+        if not self._bank.outside:
+            self._witness.read(reading.value, reading.sigma * self._misfit_scale(), seconds)
+            misfit = min(((reading.value - self._witness.soc.value) / reading.sigma) ** 2, 100.0)
+            self._misfit_power += (misfit - self._misfit_power) * min(seconds / _MISFIT_TIME_S, 1.0)
+        if self._parts.witness:
+            self._cross_examine()
+        self._update_health(seconds)
+        self._offset_c_rate = min(
+            max(self._main.offset_c_rate.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE
+        )
+        self._soh = self._main.soh.value
+
+    def _cross_examine(self) -> None:
+        main, witness = self._main.soc, self._witness.soc
+        apart, sigma = witness.value - main.value, hypot(main.sigma, witness.sigma)
+        contradicted = abs(apart) > CONTRADICTION_SIGMAS * sigma and not self._bank.outside
+        self._contradictions = self._contradictions + 1 if contradicted else 0
+        if self._contradictions >= CONTRADICTION_CHECKS:
+            if self._on_probation:
+                self._seed()
+            else:
+                self._main.copy_from(self._witness)
+            self._contradictions, self._doubt_sigma = 0, 0.0
+            return
+        if witness.sigma < 2 * main.sigma and not contradicted and self._bank.age_s > 5 * _SETTLE_S:
+            self._on_probation = False
+        # Where the voltage cannot rule out a changed pack, as on LFP's plateau, the deviation says so.
+        self._doubt_sigma = 0.0
+        if self._on_probation or contradicted:
+            unchanged = (1 - _CHANGED_WHILE_OFF) * exp(-0.5 * (apart / sigma) ** 2) / (sqrt(2 * pi) * sigma)
+            changed = _CHANGED_WHILE_OFF / (_CHANGED_WHILE_OFF + unchanged)
+            self._doubt_sigma = sqrt(changed) * hypot(apart, witness.sigma)
+
+    def _update_health(self, seconds: int) -> None:
+        bank, parts = self._bank, self._parts
+        if bank.triggers != self.soh_triggers:
+            self.soh_triggers = bank.triggers
+            self._health.note_evidence()
+        self._health.update(
+            self._witness.soh if parts.capacity_tracking else None,
+            bank.evidence.belief if bank.evidence and parts.classifier else None,
+            seconds,
+        )
+        self._select()
+        if health := self.health:
+            counting = self._main.soh
+            surer = health.sigma < 0.5 * counting.sigma
+            if surer or abs(health.soh - counting.value) > 2 * hypot(health.sigma, counting.sigma):
+                self._soh_prior = Belief(health.soh, health.sigma)
+                self._main.set_soh(self._soh_prior)
+
+    def _select(self) -> None:
+        health = self.health = self._health.health
+        self.soh_probabilities = self._bank.evidence and self._bank.evidence.probabilities
+        if self._bank.select(health if self._parts.bank else _ALWAYS_NEW):
+            # The new network's error is another: let that state, not the SOC, take up the difference.
+            self._main.forget_reading_error()
+
+    def _misfit_scale(self) -> float:
+        return sqrt(self._misfit_power / 2) if self._misfit_power > 2 else 1.0
+
+    def _publish(self) -> None:
+        soc, sigma = self._main.soc
+        self.soc, self.soc_sigma = soc, hypot(sigma, self._doubt_sigma)
+        self.offset_c_rate = self._offset_c_rate
+        if self._unsettled_s:
+            self._unsettled_s -= 1
+        self.converged = not (self._unsettled_s or self._contradictions)
+
+    def _judge_fit(self) -> None:
+        bank = self._bank
+        # A single peak past the range is no fault.
+        if bank.outside:
+            self._outside_s = min(self._outside_s + 1, 2 * _OUTSIDE_TIME_S)
+            self._last_outside = bank.outside
+        elif self._outside_s:
+            self._outside_s -= 1
+        if self._outside_s >= _OUTSIDE_TIME_S or (self._outside_s and self._outside_s >= bank.age_s):
+            self.misfit = self._last_outside
+        elif self._misfit_power > _MISFIT_SIGMAS**2 or abs(self._offset_c_rate) >= _MAX_OFFSET_C_RATE:
+            self.misfit = "the model does not fit this pack; check `capacity_ah` and `series`, or train one"
+        else:
+            self.misfit = bank.caution

@@ -1,0 +1,75 @@
+"""The methods by name, and the parts of a bundle that each needs."""
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.errors import InputError
+from bmsd.estimation import narx, trigger
+from bmsd.estimation.bank import CLASSIFIER_PART, NARX_PART, Bank, ClassifierParameters, NarxParameters
+from bmsd.estimation.coulomb import Coulomb
+from bmsd.estimation.method import Method, Second
+from bmsd.estimation.model import Model
+from bmsd.estimation.narx_alone import NarxAlone
+from bmsd.estimation.narx_awsckf import Ablation, NarxAwsckf
+from bmsd.estimation.parts import read_part
+
+DEFAULT_METHOD = "narx-awsckf"
+
+
+class Entry(NamedTuple):
+    parts: tuple[str, ...]
+    build: Callable[[Model], Method]
+
+
+def _bank(model: Model) -> tuple[Bank, float]:
+    parameters = read_part(model, NARX_PART, NarxParameters)
+    classifier = (
+        read_part(model, CLASSIFIER_PART, ClassifierParameters) if CLASSIFIER_PART in model.parts else None
+    )
+    if tuple(parameters.inputs) != narx.INPUTS or (classifier and tuple(classifier.inputs) != trigger.NAMES):
+        raise InputError(f"{model.source}: the networks' inputs are not those that this bmsd computes")
+    return Bank(model, parameters, classifier), parameters.soh
+
+
+def narx_awsckf(model: Model, parts: Ablation = Ablation()) -> Method:  # noqa: B008
+    return NarxAwsckf(*_bank(model), parts)
+
+
+def _coulomb(model: Model) -> Method:
+    part = model.parts["coulomb"]
+
+    def first_soc(second: Second) -> float:
+        return float(np.interp(second.cell_v, part["rest_v"], part["soc"]))
+
+    return Coulomb(first_soc, part["efficiency"], part["soh"])
+
+
+METHODS: dict[str, Entry] = {
+    DEFAULT_METHOD: Entry((NARX_PART,), narx_awsckf),
+    "narx": Entry((NARX_PART,), lambda model: NarxAlone(*_bank(model))),
+    "coulomb": Entry(("coulomb",), _coulomb),
+}
+
+
+def check_method_name(name: str) -> None:
+    if name not in METHODS:
+        hint = "".join(f" (did you mean {near}?)" for near in get_close_matches(name, METHODS, 1))
+        raise InputError(f"unknown method {name!r}{hint}: the methods are {', '.join(METHODS)}")
+
+
+def build_method(name: str, model: Model) -> Method:
+    check_method_name(name)
+    if any(part not in model.parts for part in METHODS[name].parts):
+        raise InputError(
+            f"{model.source}: this model was not trained for the method {name}; "
+            f"make one with `bmsd train LOG... --capacity-ah X --method {name} --output DIR`"
+        )
+    try:
+        return METHODS[name].build(model)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{model.source}: the parts for the method {name} are malformed: {error!r}"
+        ) from error

@@ -1,0 +1,112 @@
+"""The training logs replayed many at a time, joined at random places and with disturbed sensors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmsd.estimation.features import Features, Value
+from bmsd.estimation.model import Floats
+from bmsd.training.types import TrainingSet
+
+Indices = NDArray[np.int64]
+
+# One deviation of each disturbance: what a pack's sensors and wiring add to a laboratory's cell.
+OFFSET_C_RATE = 0.005
+GAIN = 0.005
+OFFSET_V = 0.0007
+OFFSET_C = 1.5
+RESISTANCE_SHARE = 0.04
+MAX_NOISE_C_RATE = 0.006
+MAX_NOISE_V = 0.0025
+# A resting second counts as much as one at this C-rate, so that a slow test does not drown the drives.
+_REST_WEIGHT_C_RATE = 0.1
+_ONSET_SHARE = 0.2
+_QUIET_S = 30
+
+
+class Moment(NamedTuple):
+    index: Indices  # where each join is in the corpus
+    valid: NDArray[np.bool_]  # false past the end of its run
+    past: list[Value]
+
+
+class Corpus:
+    """All runs end to end, as flat arrays."""
+
+    def __init__(self, data: TrainingSet) -> None:
+        runs = data.runs
+        self.c_rate = np.concatenate([run.c_rate for run in runs])
+        self.cell_v = np.concatenate([run.cell_v for run in runs])
+        self.soc = np.concatenate([run.soc for run in runs])
+        self.soh = np.concatenate([run.soh for run in runs])
+        self._temperature_range = data.cell.temperature_c or (0.0, 0.0)
+        self.temperature_c = np.concatenate([run.temperature_c for run in runs])
+        self.temperature_c[np.isnan(self.temperature_c)] = sum(self._temperature_range) / 2
+        lengths = [len(run) for run in runs]
+        self.file = np.repeat([run.file for run in runs], lengths)
+        self._ends = np.cumsum(lengths)
+        self._begins = self._ends - lengths
+
+        magnitude = np.abs(self.c_rate)
+        total = np.cumsum(magnitude)
+        recent = (total - np.concatenate([np.zeros(300), total])[: len(total)]) / 300
+        self.weight = np.where(np.isnan(self.soc), 0.0, np.minimum(recent, 1.0) + _REST_WEIGHT_C_RATE)
+        # A gateway often starts with the load, after a rest.
+        before = total[_QUIET_S:-1] - total[: -_QUIET_S - 1]
+        onsets = (
+            np.flatnonzero((before < 0.01 * _QUIET_S) & (magnitude[_QUIET_S + 1 :] > 0.03)) + _QUIET_S + 1
+        )
+        onsets = onsets[np.diff(onsets, prepend=-_QUIET_S) >= _QUIET_S]
+        self.onsets = np.union1d(onsets, self._begins)
+
+        step = np.diff(self.c_rate)
+        step[self._ends[:-1] - 1] = 0.0
+        self.resistance_v_per_c = max(float(-step @ np.diff(self.cell_v) / (step @ step + 1e-9)), 0.0)
+
+    def run_begin(self, index: Indices) -> Indices:
+        begins: Indices = self._begins[np.searchsorted(self._ends, index, side="right")]
+        return begins
+
+    def run_end(self, index: Indices) -> Indices:
+        ends: Indices = self._ends[np.searchsorted(self._ends, index, side="right")]
+        return ends
+
+    def starts(self, rng: np.random.Generator, weight: Floats, count: int, lead_s: int) -> Indices:
+        """Places to join, up to `lead_s` before seconds drawn by weight."""
+        total = np.cumsum(weight)
+        targets = np.searchsorted(total, rng.uniform(0, total[-1], count))
+        starts = np.maximum(targets - rng.integers(0, lead_s, count), self.run_begin(targets))
+        onsets = self.onsets[np.searchsorted(self.onsets, targets, side="right") - 1]
+        return np.where((rng.random(count) < _ONSET_SHARE) & (targets - onsets < lead_s), onsets, starts)
+
+    def replay(self, rng: np.random.Generator, starts: Indices, seconds: int) -> Iterator[Moment]:
+        """Step the estimator's own features through every join at once."""
+        count, last = len(starts), self.run_end(starts) - 1
+        offset_c_rate, gain, offset_v, offset_c, resistance = rng.normal(size=(5, count)) * np.array(
+            [[OFFSET_C_RATE], [GAIN], [OFFSET_V], [OFFSET_C], [RESISTANCE_SHARE * self.resistance_v_per_c]]
+        )
+        noisiness = np.maximum(rng.uniform(-0.5, 1, (2, count)), 0) * [[MAX_NOISE_C_RATE], [MAX_NOISE_V]]
+        features = Features()
+        for second in range(seconds):
+            index = np.minimum(starts + second, last)
+            noise = rng.standard_normal((2, count), np.float32) * noisiness
+            c_rate = self.c_rate[index]
+            past = features.push(
+                c_rate * (1 + gain) + offset_c_rate + noise[0],
+                self.cell_v[index] - resistance * c_rate + offset_v + noise[1],
+                np.clip(self.temperature_c[index] + offset_c, *self._temperature_range),
+            )
+            yield Moment(index, starts + second <= last, past)
+
+    def folds(self, count: int) -> NDArray[np.bool_]:
+        """For each of `count` networks, the seconds held out from it: whole files, where there are several."""
+        files = np.unique(self.file)
+        activity = np.array([self.weight[self.file == file].mean() for file in files])
+        # A file unlike the rest, such as a slow test, has no stand-in and is never held out.
+        files = files[activity > 0.4 * np.quantile(activity, 0.75)]
+        if len(files) < 2:
+            return np.array([np.arange(len(self.file)) // 400 % count == fold for fold in range(count)])
+        groups = min(count, len(files))
+        return np.array([np.isin(self.file, files[fold % groups :: groups]) for fold in range(count)])

@@ -1,0 +1,133 @@
+"""SOC labels for logs that have none: counted from full charges, or from the pack's own figure."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from bmsd.errors import InputError
+from bmsd.training.checks import Note
+from bmsd.training.rows import Log
+
+_FULL_SHARE = 0.995  # of the highest charging voltage
+_TAPER_C_RATE = 0.1
+_REST_C_RATE = 0.02
+_MIN_TAPER_S = 120
+_SMOOTHING_S = 600
+_OVERFULL = 1.02
+_WHAT_TO_RECORD = (
+    "Record a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
+    "or map the pack's own SOC as `reference_soc`; or add a `soc` column; or, if every log begins full, "
+    "give --starts-full"
+)
+
+
+def label(logs: list[Log], capacity_ah: float, starts_full: bool, note: Note) -> list[Log]:
+    """The logs that have, or could be given, SOC labels."""
+    full_v = _full_v(logs, capacity_ah)
+    labelled, left_out = [], []
+    for log in logs:
+        if not np.isnan(log.table.soc).all():
+            labelled.append(_without_overfull_charges(log, capacity_ah, note))
+            continue
+        fulls = _ends_of_charge(log, capacity_ah, full_v)
+        if starts_full:
+            fulls = np.union1d(fulls, [0])
+        if len(fulls):
+            note(f"{log.name}: labelled by counting charge from full")
+            labelled.append(log.with_columns(soc=_counted(log, fulls, capacity_ah)))
+        elif not np.isnan(log.table.reference_soc).all():
+            note(f"{log.name}: labelled from reference_soc, so the model can be no better than that figure")
+            labelled.append(log.with_columns(soc=_from_reference(log, capacity_ah)))
+        else:
+            left_out.append(log.name)
+    if not labelled:
+        raise InputError(
+            f"{left_out[0]}: has no SOC labels and no full charge to count from. {_WHAT_TO_RECORD}"
+        )
+    for name in left_out:
+        note(f"{name}: left out: it has no SOC labels and no full charge to count from")
+    return labelled
+
+
+def _stretches(mask: NDArray[np.bool_]) -> list[slice]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
+
+
+def _without_overfull_charges(log: Log, capacity_ah: float, note: Note) -> Log:
+    """A charge counted to well past full has gained its error all the way up."""
+    soc = log.table.soc.copy()
+    for charge in _stretches(log.table.current_a < _REST_C_RATE * capacity_ah):
+        labels = soc[charge][~np.isnan(soc[charge])]
+        if len(labels) and labels[-1] > _OVERFULL and labels[-1] - labels[0] > 0.2:
+            note(f"{log.name}: a charge is left out, as its SOC label ends at {labels[-1]:.2f}")
+            soc[charge] = np.nan
+    return log.with_columns(soc=soc)
+
+
+def _full_v(logs: list[Log], capacity_ah: float) -> float:
+    """The highest voltage that was held under a small charging current, which regeneration does not reach."""
+    volts = np.concatenate(
+        [log.table.voltage_v[np.abs(log.table.current_a / capacity_ah + 0.1) < 0.095] for log in logs]
+    )
+    volts = volts[~np.isnan(volts)]
+    return float(np.quantile(volts, 0.99)) if len(volts) else np.inf
+
+
+def _ends_of_charge(log: Log, capacity_ah: float, full_v: float) -> NDArray[np.intp]:
+    """The last rows of constant-voltage phases in which the current tapered."""
+    table = log.table
+    c_rate = -table.current_a / capacity_ah
+    ends = []
+    for held in _stretches((table.voltage_v > _FULL_SHARE * full_v) & (c_rate > 0.002)):
+        long_enough = np.ptp(table.time_s[held]) >= _MIN_TAPER_S
+        if long_enough and c_rate[held][-1] < min(_TAPER_C_RATE, 0.5 * c_rate[held].max()):
+            ends.append(held.stop - 1)
+    return np.array(ends, np.intp)
+
+
+def _pieces(log: Log, capacity_ah: float) -> list[slice]:
+    """Stretches to count through. A gap is bridged if the pack rested on both sides, at one voltage."""
+    table = log.table
+    rows = np.flatnonzero(~np.isnan(table.current_a + table.voltage_v))
+    after = rows[1:][np.diff(np.cumsum(log.gaps())[rows]) > 0]
+    before = rows[np.searchsorted(rows, after) - 1]
+    resting = (
+        np.maximum(np.abs(table.current_a[before]), np.abs(table.current_a[after]))
+        < _REST_C_RATE * capacity_ah
+    )
+    unchanged = np.abs(table.voltage_v[after] / table.voltage_v[before] - 1) < 0.002
+    edges = [0, *after[~(resting & unchanged)], len(table)]
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+
+
+def _todays_ah(log: Log, capacity_ah: float) -> NDArray[np.float64]:
+    return np.where(np.isnan(log.table.capacity_ah), capacity_ah, log.table.capacity_ah)
+
+
+def _counted(log: Log, fulls: NDArray[np.intp], capacity_ah: float) -> NDArray[np.float64]:
+    time_s, drawn = log.table.time_s, np.cumsum(log.drawn_ah() / _todays_ah(log, capacity_ah))
+    soc = np.full(len(drawn), np.nan)
+    for piece in _pieces(log, capacity_ah):
+        anchors = fulls[(fulls >= piece.start) & (fulls < piece.stop)]
+        if len(anchors):
+            # What the count gains between two full charges is the sensor's offset, and grows with time.
+            soc[piece] = 1 - drawn[piece] + np.interp(time_s[piece], time_s[anchors], drawn[anchors])
+    return soc
+
+
+def _from_reference(log: Log, capacity_ah: float) -> NDArray[np.float64]:
+    """The counted charge gives the detail, and the pack's coarse figure the level."""
+    table = log.table
+    drawn = np.cumsum(log.drawn_ah() / _todays_ah(log, capacity_ah))
+    soc = np.full(len(drawn), np.nan)
+    for piece in _pieces(log, capacity_ah):
+        time_s, level = table.time_s[piece], (table.reference_soc + drawn)[piece]
+        known = ~np.isnan(level)
+        if known.any():
+            grid_s = np.arange(time_s[0], time_s[-1] + 10, 10.0)
+            smooth = gaussian_filter1d(
+                np.interp(grid_s, time_s[known], level[known]), _SMOOTHING_S / 10, mode="nearest"
+            )
+            soc[piece] = np.interp(time_s, grid_s, smooth) - drawn[piece]
+    return soc

@@ -1,0 +1,199 @@
+"""Fitting the NARX bank.
+
+A network has two stages. Its trunk reads an SOC and an error scale from the recent past, and is fitted
+on logs joined at random places. Its gate weighs that against the fed-back SOC, and is fitted in closed
+loop from wrong starts. The feedback reaches the gate alone, so the network cannot learn to only count.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+
+from bmsd.estimation import features
+from bmsd.estimation.bank import NARX_PART, NarxParameters
+from bmsd.estimation.health import CLASS_WIDTH, NETWORKS
+from bmsd.estimation.model import Floats, Model
+from bmsd.estimation.narx import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
+from bmsd.estimation.parts import read_part
+from bmsd.training import ensemble, narx_graph
+from bmsd.training.joins import Corpus
+from bmsd.training.mlp import Adam, Layers, forward, init_layers, whitening
+from bmsd.training.narx_graph import GATE_SCALE, LOG_SIGMA_OFFSET, SOC_OFFSET, SOC_SCALE, Trunk
+from bmsd.training.types import Part, Progress, TrainingSet
+
+HIDDEN = (48, 32)
+STEPS = 50_000
+_BATCH, _RATE, _WEIGHT_DECAY = 256, 4e-3, 0.02
+_JOINS, _JOIN_S = 5000, 2400
+_GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 480, 40
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Seconds of the joins, as the trunk's inputs."""
+
+    rows: Any
+    index: Any
+
+
+def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, effort: float = 1.0) -> Part:
+    """`base` is a model to start from. `effort` scales the work, for tests."""
+    rng, corpus = np.random.default_rng(0), Corpus(data)
+    progress("Replaying the logs", 0.0)
+    pool = _pool(corpus, rng, int(_JOINS * max(effort**0.5, 0.1)), data.aged)
+    if base:
+        start, rate = narx_graph.read_trunk(base, data.cell), _RATE / 4
+    else:
+        mean, matrix = whitening(pool.rows[:: max(1, len(pool.rows) // 200_000), : len(features.NAMES)])
+        sizes = (pool.rows.shape[1], *HIDDEN, 2)
+        start, rate = Trunk(mean, matrix, init_layers(rng, sizes, MEMBERS)), _RATE
+        start.layers[0][0][:, len(features.NAMES) :] = 0.0
+
+    layers, unseen, unseen_soc = ensemble.fit_members(
+        start.layers,
+        start.scale(pool.rows),
+        corpus.soc[pool.index].astype(np.float32),
+        corpus.folds(MEMBERS)[:, pool.index],
+        _reading_loss,
+        steps=int(STEPS * effort),
+        rate=rate,
+        batch=_BATCH,
+        weight_decay=0.0 if base else _WEIGHT_DECAY,
+        report=lambda done: progress("Fitting the NARX networks", done),
+    )
+    trunk = Trunk(start.mean, start.matrix, layers)
+    errors = SOC_OFFSET + SOC_SCALE * unseen[:, 0] - unseen_soc
+    sigma_scale, sigma_floor = _calibrate(errors, np.exp(unseen[:, 1] + LOG_SIGMA_OFFSET))
+    layers[-1] = (layers[-1][0], layers[-1][1] + np.array([0, np.log(sigma_scale)], np.float32))
+    gate = _fit_gate(corpus, rng, trunk, data.aged, effort, progress)
+
+    files = {
+        f"narx_{number + 1}.onnx": narx_graph.export(trunk, gate, number if data.aged else None)
+        for number in range(NETWORKS if data.aged else 1)
+    }
+    low, high = np.quantile(pool.rows[:, features.SUSTAINED_C_RATE][_settled(pool)], [0.001, 0.999])
+    parameters = NarxParameters(
+        networks=list(files),
+        inputs=list(INPUTS),
+        soh=data.mean_soh,
+        sigma_floor=sigma_floor,
+        sustained_c_rate=_joined_range(float(low), float(high), base),
+        scaling={"mean": trunk.mean.tolist(), "whitening": trunk.matrix.tolist()},
+        validation_rmse=float(np.sqrt(np.mean(errors**2))),
+    )
+    return Part(asdict(parameters), files)
+
+
+def _settled(pool: Pool) -> Any:
+    settled = pool.rows[:, features.NAMES.index("youth_long")] < 0.62  # 160 s after the start
+    return settled if settled.any() else ~settled
+
+
+def _joined_range(low: float, high: float, base: Model | None) -> tuple[float, float]:
+    known = read_part(base, NARX_PART, NarxParameters).sustained_c_rate if base else (low, high)
+    return min(low, known[0]), max(high, known[1])
+
+
+def _condition(rng: np.random.Generator, soh: Floats, aged: bool) -> Floats:
+    """The doubt, and the network that an SOH so far off would select, one-hot."""
+    if not aged:
+        return np.zeros((len(soh), 1 + NETWORKS))
+    # The highest doubt stands for no knowledge at all.
+    doubt = np.minimum(np.exp(rng.uniform(np.log(MIN_DOUBT), np.log(2.5 * MAX_DOUBT), len(soh))), MAX_DOUBT)
+    believed = soh + doubt * rng.standard_t(5, len(soh))
+    network = np.clip((1 - believed) // CLASS_WIDTH, 0, NETWORKS - 1).astype(int)
+    network = np.where(doubt < MAX_DOUBT, network, rng.integers(0, NETWORKS, len(soh)))
+    return np.column_stack([doubt, np.eye(NETWORKS)[network]])
+
+
+def _pool(corpus: Corpus, rng: np.random.Generator, joins: int, aged: bool) -> Pool:
+    rows, indices = [], []
+    starts = corpus.starts(rng, corpus.weight, joins, _JOIN_S)
+    for second, moment in enumerate(corpus.replay(rng, starts, _JOIN_S)):
+        # Neighbouring seconds say much the same, except just after the start.
+        share = 0.1 + 0.4 * 0.99**second
+        kept = np.flatnonzero((rng.random(joins) < share) & moment.valid & (corpus.weight[moment.index] > 0))
+        rows.append(
+            np.array(
+                [column[kept] if np.ndim(column) else np.full(len(kept), column) for column in moment.past],
+                np.float32,
+            ).T
+        )
+        indices.append(moment.index[kept])
+    index = np.concatenate(indices)
+    return Pool(
+        np.hstack([np.vstack(rows), _condition(rng, corpus.soh[index], aged)], dtype=np.float32), index
+    )
+
+
+def _reading_loss(outputs: Any, soc: Any) -> Any:
+    """A Student-t likelihood, so that a mislabelled stretch pulls little, with vague seconds weighted up."""
+    log_sigma = outputs[..., 1] + LOG_SIGMA_OFFSET
+    error = SOC_OFFSET + SOC_SCALE * outputs[..., 0] - soc
+    variance = jnp.exp(2 * log_sigma) + 0.0005**2
+    likelihood = 0.5 * jnp.log(variance) + 4.5 * jnp.log1p(error**2 / (8 * variance))
+    weight = jax.lax.stop_gradient(jnp.minimum(variance, 0.05**2) ** 0.25)
+    return (weight * likelihood).sum() / weight.sum()
+
+
+def _calibrate(errors: Floats, sigmas: Floats) -> tuple[float, float]:
+    """The factor and floor that make the networks' own sigma fit their errors on files they never saw."""
+
+    def cost(logs: Floats) -> float:
+        variance = np.exp(2 * logs[0]) * sigmas**2 + np.exp(2 * logs[1])
+        return float(np.mean(0.5 * np.log(variance) + 4.5 * np.log1p(errors**2 / (8 * variance))))
+
+    bounds = [(0.0, np.log(5)), (np.log(5e-4), np.log(0.1))]
+    scale, floor = np.exp(minimize(cost, [0.1, np.log(0.002)], bounds=bounds, method="Nelder-Mead").x)
+    return float(scale), float(floor)
+
+
+def _fit_gate(
+    corpus: Corpus, rng: np.random.Generator, trunk: Trunk, aged: bool, effort: float, progress: Progress
+) -> Layers:
+    starts = corpus.starts(rng, corpus.weight, _GATE_JOINS, _GATE_JOIN_S)
+    moments = list(corpus.replay(rng, starts, _GATE_JOIN_S))
+    index = np.array([moment.index for moment in moments])
+    condition = _condition(rng, corpus.soh[starts], aged)
+    rows = np.vstack([np.column_stack([*np.broadcast_arrays(*m.past), condition]) for m in moments])
+    outputs = ensemble.predict(trunk.layers, trunk.scale(rows)).mean(axis=0).reshape(*index.shape, 2)
+    usable = np.array([moment.valid for moment in moments]) & (corpus.weight[index] > 0)
+    columns = (
+        SOC_OFFSET + SOC_SCALE * outputs[..., 0],
+        outputs[..., 1],
+        rows[:, features.NAMES.index("youth_short")].reshape(index.shape),
+        rows[:, features.C_RATE].reshape(index.shape) / (3600 * corpus.soh[index]),
+        np.nan_to_num(corpus.soc[index]),
+        usable,
+    )
+    loops = np.stack(columns, axis=-1).reshape(-1, _LOOP_STEPS, _GATE_JOINS, len(columns))
+    loops = loops.transpose(1, 0, 2, 3).reshape(_LOOP_STEPS, -1, len(columns))
+    loops = loops[:, loops[0, :, -1] > 0].astype(np.float32)
+
+    def loss(gate: Layers, loops: Any, key: Any) -> Any:
+        pick, size, sign = jax.random.split(key, 3)
+        batch = loops[:, jax.random.randint(pick, (64,), 0, loops.shape[1])]
+        # Starts from nearly right to 30 points wrong.
+        wrong = 0.3 * jnp.exp(-6 * jax.random.uniform(size, (64,))) * jax.random.normal(sign, (64,))
+
+        def step(soc: Any, second: Any) -> tuple[Any, Any]:
+            reading, log_sigma, youth, drawn, truth, counts = second.T
+            counted = soc - drawn
+            inputs = jnp.stack([(reading - counted) * GATE_SCALE, log_sigma, youth], axis=-1)
+            soc = counted + jax.nn.sigmoid(forward(gate, inputs)[:, 0] - 2) * (reading - counted)
+            return soc, counts * jnp.sqrt((soc - truth) ** 2 + 0.002**2)
+
+        return 100 * jax.lax.scan(step, batch[0, :, 4] + wrong, batch)[1].mean()
+
+    gate: Layers = Adam(loss).fit(
+        init_layers(rng, (3, 8, 1)),
+        loops,
+        steps=int(1500 * effort),
+        rate=0.03,
+        report=lambda done: progress("Closing the loop", done),
+    )
+    return [gate[0], (gate[1][0], gate[1][1] - 2)]

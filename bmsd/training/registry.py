@@ -1,0 +1,53 @@
+"""The trainers by the name of the part that each makes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from bmsd.estimation.bank import CLASSIFIER_PART, NARX_PART
+from bmsd.estimation.model import Model
+from bmsd.estimation.registry import METHODS
+from bmsd.training import classifier, coulomb, narx
+from bmsd.training.types import Part, Progress, TrainingSet
+
+
+@dataclass(frozen=True)
+class Options:
+    base: Model | None = None  # the model to start from
+    trigger_ah: float | None = None
+    effort: float = 1.0  # scales the work, for a quick trial
+
+
+@dataclass(frozen=True)
+class Job:
+    data: TrainingSet
+    progress: Progress
+    options: Options
+    done: Mapping[str, Part]  # the parts before this one in TRAINERS
+
+
+def _classifier(job: Job) -> Part:
+    options = job.options
+    bank = job.done[NARX_PART]
+    return classifier.fit(job.data, job.progress, bank, trigger_ah=options.trigger_ah, effort=options.effort)
+
+
+TRAINERS: dict[str, Callable[[Job], Part]] = {
+    "coulomb": lambda job: coulomb.fit(job.data, job.progress),
+    NARX_PART: lambda job: narx.fit(job.data, job.progress, base=job.options.base, effort=job.options.effort),
+    CLASSIFIER_PART: _classifier,
+}
+# Cheap to fit, and of use beside any method.
+IN_EVERY_BUNDLE = ("coulomb",)
+
+
+def train_parts(
+    data: TrainingSet, methods: list[str], options: Options, progress: Progress
+) -> dict[str, Part]:
+    wanted = {*IN_EVERY_BUNDLE, *(part for method in methods for part in METHODS[method].parts)}
+    if NARX_PART in wanted and data.aged:
+        wanted.add(CLASSIFIER_PART)
+    done: dict[str, Part] = {}
+    for name, trainer in TRAINERS.items():
+        if name in wanted:
+            done[name] = trainer(Job(data, progress, options, done))
+    return done
