@@ -1,16 +1,87 @@
-"""Reading tables and CAN logs."""
+"""Tables and CAN logs, told apart by their content."""
 
+import logging
+from array import array
 from collections.abc import Iterator
+from math import isnan, nan
 from pathlib import Path
 
+import numpy as np
+
+from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.frame import Frame
 from bmsd.config import PackConfig
+from bmsd.errors import InputError
 from bmsd.estimation.types import Sample
-from bmsd.logs.table import Table, TableOptions, read_table, samples
+from bmsd.logs.canlog.decode import Second, decode_log, pack_frames
+from bmsd.logs.canlog.reader import CanLog, recognise, refusal
+from bmsd.logs.options import TableOptions
+from bmsd.logs.source import Source, open_source
+from bmsd.logs.table.header import looks_like_table
+from bmsd.logs.table.reader import read_pieces
+from bmsd.logs.table.resample import resample, rows_as_samples
+from bmsd.logs.table.types import Table
+
+logger = logging.getLogger(__name__)
 
 
 def read_log(path: Path, options: TableOptions, pack: PackConfig | None = None) -> Table:
-    return read_table(path, options)
+    """A table's rows as they are, or a CAN log's seconds."""
+    with open_source(path) as source:
+        if (log := can_log_or_table(source, options)) is None:
+            return Table.join(read_pieces(source, options))
+        values = array("d")
+        for sample, reference_soc in _decode(log, pack, options):
+            values.extend(nan if value is None else value for value in (*sample, reference_soc))
+    names = (*Sample._fields, "reference_soc")
+    return Table.of(dict(zip(names, np.array(values).reshape(-1, len(names)).T.copy(), strict=True)))
 
 
 def stream_samples(path: Path, options: TableOptions, pack: PackConfig | None = None) -> Iterator[Sample]:
-    return samples(read_table(path, options))
+    """A log of any length at 1 Hz, in bounded memory."""
+    with open_source(path) as source:
+        if log := can_log_or_table(source, options):
+            yield from (sample for sample, _ in _decode(log, pack, options))
+        else:
+            for piece in resample(read_pieces(source, options)):
+                yield from rows_as_samples(piece)
+
+
+def frames(
+    path: Path, pack: PackConfig, options: TableOptions | None = None, mapped_only: bool = True
+) -> Iterator[Frame]:
+    """The frames of a CAN log's chosen bus, or a table encoded through the pack's DBC, in time order."""
+    options = options or TableOptions(labels=False)
+    with open_source(path) as source:
+        if log := can_log_or_table(source, options):
+            yield from pack_frames(log, PackDecoder(pack), options.bus, mapped_only)
+        else:
+            yield from _encode(source, pack, options)
+
+
+def can_log_or_table(source: Source, options: TableOptions) -> CanLog | None:
+    """The file as a CAN log, None if it is a table, and InputError if it is neither."""
+    if (log := recognise(source)) or looks_like_table(source, options):
+        return log
+    raise refusal(source, tables_too=True)
+
+
+def _decode(log: CanLog, pack: PackConfig | None, options: TableOptions) -> Iterator[Second]:
+    if pack is None:
+        raise InputError(f"{log.source.path}: this is a CAN log ({log.format}); give --config to decode it")
+    return decode_log(log, PackDecoder(pack), options.bus)
+
+
+def _encode(source: Source, pack: PackConfig, options: TableOptions) -> Iterator[Frame]:
+    encoder, last_s = InputEncoder(pack), -np.inf
+    for piece in resample(read_pieces(source, options)):
+        for sample, soc in zip(rows_as_samples(piece), piece.reference_soc.tolist(), strict=True):
+            for frame in encoder.frames(sample, None if isnan(soc) else soc):
+                # The seconds of a table with jitter overlap a little.
+                last_s = max(last_s, frame.time_s)
+                yield frame if frame.time_s == last_s else frame._replace(time_s=last_s)
+    if encoder.unsendable:
+        logger.warning(
+            "%s: values left out as their signal cannot hold them: %d", source.path, encoder.unsendable
+        )

@@ -132,10 +132,8 @@ class _Reader:
 
     def _row(self, row: list[str], line: int) -> list[float] | None:
         titles = self._header.titles
-        if (
-            not "".join(row).strip(" \t\x1a")
-            or (row[0].startswith("#")
-            and row[0].lower() not in cells.MISSING)
+        if not "".join(row).strip(" \t\x1a") or (
+            row[0].startswith("#") and row[0].lower() not in cells.MISSING
         ):
             return None
         if "".join(row[len(titles) :]).strip():
@@ -200,7 +198,7 @@ class _Reader:
 
     def _check_times(self, time_s: Floats, lines: range | list[int]) -> None:
         if (huge := np.flatnonzero(~(abs(time_s) < _LATEST_S))).size:
-            cause = f"{time_s[huge[0]]:.0f} is not a time in seconds; give its unit, as in --column time=HEADER:ms"
+            cause = f"{time_s[huge[0]]:.0f} is not in seconds; give its unit, as in --column time=HEADER:ms"
             raise self._source.error(lines[huge[0]], cause)
         step_s = np.diff(time_s, prepend=self._last_s)
         if (back := np.flatnonzero(step_s < 0)).size:

@@ -1,0 +1,88 @@
+"""Counters and CRCs, checked on input frames and written on output frames."""
+
+from bmsd.canbus.dbc import Dbc, Message
+from bmsd.canbus.signal import Bits
+from bmsd.config.signals import ProtectionConfig
+
+
+def _mirror(value: int, width: int) -> int:
+    return int(f"{value:0{width}b}"[::-1], 2)
+
+
+class Crc:
+    """A CRC of 8 bits or more, with its parameters as the usual catalogues give them."""
+
+    def __init__(
+        self, width: int, polynomial: int, initial: int = 0, final_xor: int = 0, reflected: bool = False
+    ) -> None:
+        self._mask = mask = (1 << width) - 1
+        self._shift, self._final_xor, self._reflected = width - 8, final_xor, reflected
+        self._initial = _mirror(initial, width) if reflected else initial
+        self._table = []
+        for byte in range(256):
+            value = (_mirror(byte, 8) if reflected else byte) << self._shift
+            for _ in range(8):
+                value = (value << 1 ^ (polynomial if value >> width - 1 else 0)) & mask
+            self._table.append(_mirror(value, width) if reflected else value)
+
+    def __call__(self, data: bytes | bytearray) -> int:
+        value, table, shift, mask = self._initial, self._table, self._shift, self._mask
+        if self._reflected or not shift:
+            for byte in data:
+                value = table[(value ^ byte) & 0xFF] ^ value >> 8
+        else:
+            for byte in data:
+                value = table[value >> shift ^ byte] ^ value << 8 & mask
+        return value ^ self._final_xor
+
+
+class Protection:
+    """The counter and CRC of one message. One object serves one direction."""
+
+    def __init__(self, dbc: Dbc, message: Message, config: ProtectionConfig) -> None:
+        self._counter: Bits | None = None
+        self._crc: tuple[Bits, Crc, bytes] | None = None
+        self._last: int | None = None
+        self._modulus = 1
+        self._size = 0
+        if config.counter:
+            signal = dbc.signal_of(message, config.counter)
+            self._counter, self._size = signal.bits, signal.bits.size
+            self._modulus = (config.counter_max or signal.bits.mask) + 1
+            if self._modulus > signal.bits.mask + 1:
+                raise dbc.fault(message, signal, f"cannot count to {config.counter_max}")
+        if crc := config.crc:
+            signal = dbc.signal_of(message, crc.name)
+            bits = signal.bits
+            if bits.length % 8 or bits.end % 8:
+                raise dbc.fault(message, signal, "must fill whole bytes to be a CRC")
+            if max(crc.polynomial >> 1, crc.initial, crc.final_xor) > bits.mask:
+                raise dbc.fault(message, signal, f"has {bits.length} bits, too few for this CRC")
+            function = Crc(bits.length, crc.polynomial, crc.initial, crc.final_xor, crc.reflected)
+            self._crc, self._size = (bits, function, bytes(crc.prefix)), max(self._size, bits.size)
+
+    def verify(self, data: bytes | bytearray) -> str | None:
+        """Why a received frame must be rejected, if it must."""
+        if len(data) < self._size:
+            return "too_short"
+        if self._crc and self._crc[0].get(data) != _checksum(data, *self._crc):
+            # The damaged frame took its turn, and the next one should not be blamed for that.
+            self._last = None
+            return "bad_crc"
+        if self._counter:
+            last, self._last = self._last, self._counter.get(data)
+            if last is not None and self._last != (last + 1) % self._modulus:
+                return "bad_counter"
+        return None
+
+    def stamp(self, data: bytearray) -> None:
+        """Write the next count, and then the CRC, into a frame to be sent."""
+        if self._counter:
+            self._last = 0 if self._last is None else (self._last + 1) % self._modulus
+            self._counter.put(data, self._last)
+        if self._crc:
+            self._crc[0].put(data, _checksum(data, *self._crc))
+
+
+def _checksum(data: bytes | bytearray, bits: Bits, crc: Crc, prefix: bytes) -> int:
+    return crc(prefix + data[: bits.size - bits.length // 8] + data[bits.size :])

@@ -1,0 +1,124 @@
+"""From the bytes of one message to its signals' channels. This runs for every frame."""
+
+import math
+from collections.abc import Sequence
+
+from bmsd.canbus.channel import Channel
+from bmsd.canbus.mapping import HIGHEST_CELL_V, MappedMessage, MappedSignal
+from bmsd.canbus.protection import Protection
+from bmsd.canbus.wake import VoltageGate
+
+_REMEMBERED_PAGES = 4096
+_SERIES_DOUBT_S = 5.0
+
+
+class Tap:
+    """One mapped signal, with all that decoding needs worked out beforehand."""
+
+    __slots__ = (
+        *("channel", "get", "high", "highest_raw", "invalid", "low", "mapped"),
+        *("number", "offset", "refused", "scale", "size"),
+    )
+
+    def __init__(self, mapped: MappedSignal) -> None:
+        signal = mapped.signal
+        self.mapped, self.channel = mapped, Channel(mapped.stale_after_s)
+        self.get, self.size = signal.bits.get, signal.bits.size
+        self.number = signal.number if signal.is_signed or signal.is_float else None
+        self.invalid, self.highest_raw = frozenset(mapped.invalid), mapped.highest_raw
+        self.scale, self.offset = signal.scale * mapped.scale, signal.offset * mapped.scale + mapped.offset
+        self.low, self.high = mapped.possible
+        self.refused: tuple[str, float] | None = None  # the last rejection and its value, to explain it
+
+    def read(self, time_s: float, data: bytes | bytearray) -> str | None:
+        """Take the signal from a frame, or say why not."""
+        if len(data) < self.size:
+            return self.refuse("too_short", len(data))
+        raw = self.get(data)
+        if raw in self.invalid or raw > self.highest_raw:
+            return self.refuse("not_available", raw)
+        value = (self.number(raw) if self.number else raw) * self.scale + self.offset
+        if self.low <= value <= self.high:
+            return self.accept(time_s, raw, value)
+        return self.outside(time_s, value)
+
+    def accept(self, time_s: float, raw: int, value: float) -> str | None:
+        self.channel.put(time_s, value)
+        return None
+
+    def outside(self, time_s: float, value: float) -> str | None:
+        return self.refuse("not_available" if math.isnan(value) else "impossible", value)
+
+    def refuse(self, reason: str, value: float) -> str:
+        self.refused = reason, value
+        return reason
+
+
+class TemperatureTap(Tap):
+    __slots__ = ()
+
+    def accept(self, time_s: float, raw: int, value: float) -> str | None:
+        if self.channel.is_waking(time_s, is_zero=raw == 0 or abs(value) < 1e-6):
+            return self.refuse("waking", value)
+        self.channel.put(time_s, value)
+        return None
+
+
+class VoltageTap(Tap):
+    __slots__ = ("gate", "too_high_since_s")
+
+    def __init__(self, mapped: MappedSignal, series: int | None) -> None:
+        super().__init__(mapped)
+        self.gate = VoltageGate()
+        self.too_high_since_s = math.inf
+        if series:
+            self.high = min(self.high, series * HIGHEST_CELL_V)
+
+    def outside(self, time_s: float, value: float) -> str | None:
+        if abs(value) < self.low:
+            self.gate.zero_s = time_s
+        elif self.high < value <= self.mapped.possible[1] and not self.channel.value <= self.high:
+            # If no reading ever suits the series count, the count may be what is wrong.
+            # The estimator can say so, once it is shown the voltage.
+            self.too_high_since_s = min(self.too_high_since_s, time_s)
+            if time_s - self.too_high_since_s >= _SERIES_DOUBT_S:
+                return self.accept(time_s, 0, value)
+        return super().outside(time_s, value)
+
+
+class Route:
+    def __init__(self, mapped: MappedMessage, taps: Sequence[Tap], protection: Protection | None) -> None:
+        self.filter, self._taps, self._protection = mapped.filter, taps, protection
+        self._selectors = list({signal: None for tap in taps for signal, _ in tap.mapped.conditions})
+        self._selector_size = max((signal.bits.size for signal in self._selectors), default=0)
+        self._pages: dict[tuple[int, ...], Sequence[Tap]] = {}
+
+    def read(self, time_s: float, data: bytes | bytearray) -> str:
+        """Take a frame's readings, and give its outcome. One bad signal does not spoil the others."""
+        if self._protection and (failure := self._protection.verify(data)):
+            for tap in self._taps:
+                tap.refuse(failure, math.nan)
+            return failure
+        taps = self._taps
+        if self._selectors:
+            if len(data) < self._selector_size:
+                return "too_short"
+            taps = self._page(tuple([signal.bits.get(data) for signal in self._selectors]))
+        outcome = "accepted"
+        for tap in taps:
+            outcome = tap.read(time_s, data) or outcome
+        return outcome
+
+    def _page(self, codes: tuple[int, ...]) -> Sequence[Tap]:
+        """The signals that a frame carries when its multiplexers have these values."""
+        taps = self._pages.get(codes)
+        if taps is None:
+            code_of = dict(zip(self._selectors, codes, strict=True))
+            taps = [
+                tap
+                for tap in self._taps
+                if all(any(a <= code_of[s] <= b for a, b in ranges) for s, ranges in tap.mapped.conditions)
+            ]
+            if len(self._pages) < _REMEMBERED_PAGES:
+                self._pages[codes] = taps
+        return taps

@@ -1,0 +1,1 @@
+"""Recordings of a CAN bus, in the formats that loggers write."""

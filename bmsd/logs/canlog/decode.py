@@ -1,0 +1,66 @@
+"""A CAN log through the daemon's decoder."""
+
+import logging
+import math
+from collections.abc import Iterator
+
+from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.frame import Frame
+from bmsd.errors import InputError
+from bmsd.estimation.types import Sample
+from bmsd.logs.canlog.reader import CanLog
+from bmsd.logs.canlog.selection import mapped_frames, one_bus
+
+logger = logging.getLogger(__name__)
+
+Second = tuple[Sample, float | None]  # with the pack's own SOC
+
+
+def pack_frames(
+    log: CanLog, decoder: PackDecoder, bus: str | None, mapped_only: bool = True
+) -> Iterator[Frame]:
+    pack = decoder.pack
+    frames = mapped_frames(log, decoder.id_filters) if mapped_only else log.frames()
+    channel = pack.channel if "channel" in pack.model_fields_set else None
+    # The current is the first role, so its message is the first.
+    return one_bus(log, frames, bus, decoder.id_filters[0], channel)
+
+
+def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[Second]:
+    """The seconds that have a current, and one empty sample in each gap between them."""
+    last_s: float | None = None
+    has_voltage = has_temperature = False
+    for sample, reference_soc in _seconds(pack_frames(log, decoder, bus), decoder):
+        if sample.current_a is None:
+            continue
+        if last_s is not None and sample.time_s > last_s + 1:
+            yield Sample(last_s + 1, None, None, None), None
+        last_s = sample.time_s
+        has_voltage |= sample.voltage_v is not None
+        has_temperature |= sample.temperature_c is not None
+        yield sample, reference_soc
+    decoder.counts["unmapped"] += log.passed_over
+    path = log.source.path
+    if last_s is None:
+        raise InputError(f"{path}: nothing to decode: {decoder.why_missing('current')}")
+    if not has_voltage:
+        logger.warning("%s: %s", path, decoder.why_missing("voltage"))
+    if not has_temperature and decoder.pack.signals.temperature:
+        logger.warning("%s: %s", path, decoder.why_missing("temperature"))
+
+
+def _seconds(frames: Iterator[Frame], decoder: PackDecoder) -> Iterator[Second]:
+    end_s, feed = -math.inf, decoder.feed
+    for frame in frames:
+        if frame.time_s >= end_s:
+            yield from _with_reference(decoder.advance(frame.time_s), decoder)
+            end_s = math.floor(frame.time_s) + 1
+        if frame.kind:
+            decoder.take(frame)
+        else:
+            feed(*frame[:4])
+    yield from _with_reference(decoder.finish(), decoder)
+
+
+def _with_reference(samples: list[Sample], decoder: PackDecoder) -> list[Second]:
+    return [(sample, decoder.reference_soc(sample.time_s)) for sample in samples]

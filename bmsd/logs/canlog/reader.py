@@ -1,0 +1,123 @@
+"""Recognising a CAN log by its content, and streaming its frames."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+
+from bmsd.canbus.frame import Frame, IdFilter
+from bmsd.errors import InputError
+from bmsd.logs.canlog.binary import binary_format, binary_frames
+from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
+from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
+from bmsd.logs.canlog.savvycan import SavvyCan
+from bmsd.logs.canlog.vendors import Asc, Crtd, Trc
+from bmsd.logs.source import Source
+
+logger = logging.getLogger(__name__)
+
+FORMATS = "candump -l, candump -ta, ASC, BLF, TRC, MF4, SavvyCAN CSV and CRTD"
+_LINE_FORMATS = (Candump, CandumpScreen, SavvyCan, Crtd, Asc, Trc)
+_HEAD_LINES = 1000
+_STRAY = (ValueError, IndexError, KeyError)
+_WITHOUT_TIME = re.compile(rf"\s*(?:(?:\S+\s+)?{HEX}{{3,8}}#{HEX}*|{HEX}{{3}}(?: ?{HEX}{{2}}){{1,8}})\s*")
+
+
+class CanLog:
+    """One pass over a recording's frames, on all its buses."""
+
+    def __init__(self, source: Source, form: LineFormat | str) -> None:
+        self.source, self._form = source, form
+        self.format = form if isinstance(form, str) else form.name
+        self.passed_over = 0  # sound frames that no filter matched and that were not handed on
+        self.stray_lines = 0
+        self._first_stray = 0
+
+    def frames(self, filters: Sequence[IdFilter] = ()) -> Iterator[Frame]:
+        """The frames in the file's order. Those that match none of some filters may be left out."""
+        if isinstance(self._form, str):
+            yield from binary_frames(self.source, self._form)
+        else:
+            yield from self._text_frames(self._form, filters)
+        path = self.source.path
+        if self.stray_lines:
+            text = "%s: skipped lines that are cut or not frames: %d, the first at line %d"
+            logger.warning(text, path, self.stray_lines, self._first_stray)
+        if self.source.truncated:
+            logger.warning("%s: the file is cut short; read what came before the cut", path)
+
+    def _text_frames(self, form: LineFormat, filters: Sequence[IdFilter]) -> Iterator[Frame]:
+        skip = (
+            re.compile(rf"((?:{unwanted_lines(filters)})*+)(.*)\n?")
+            if filters and type(form) is Candump
+            else None
+        )
+        for first, block in self.source.blocks():
+            for line, text in (
+                self._wanted(skip, first, block) if skip else enumerate(block.split("\n"), first)
+            ):
+                if not text or text.isspace():
+                    continue
+                try:
+                    if self.source.unterminated and isinstance(form, Crtd) and len(text.split()[-1]) < 2:
+                        raise ValueError("half a byte")
+                    frame = form.parse(text, line)
+                except _STRAY:
+                    self.stray_lines += 1
+                    self._first_stray = self._first_stray or line
+                except UnreadableError as error:
+                    raise self.source.error(line, str(error)) from error
+                else:
+                    if frame:
+                        yield frame
+
+    def _wanted(self, skip: re.Pattern[str], line: int, block: str) -> Iterator[tuple[int, str]]:
+        for unwanted, text in skip.findall(block):
+            count = unwanted.count("\n")
+            self.passed_over += count
+            yield line + count, text
+            line += count + 1
+
+
+def recognise(source: Source) -> CanLog | None:
+    """The file as a CAN log, if it is one of a known format."""
+    if name := binary_format(source.head):
+        return CanLog(source, name)
+    head = source.head_lines[:_HEAD_LINES]
+    counts = {kind: _frames_in(kind(head), head) for kind in _LINE_FORMATS}
+    best = max(counts, key=counts.__getitem__)
+    return CanLog(source, best(head)) if counts[best] else None
+
+
+def _frames_in(form: LineFormat, head: Sequence[str]) -> int:
+    count = 0
+    for line, text in enumerate(head):
+        try:
+            frame = form.parse(text, line)
+        except _STRAY:
+            continue
+        except UnreadableError:
+            return len(head)
+        # Bare numbers with spaces between them, as in a table, can pass for the oldest TRC.
+        count += frame is not None and (not isinstance(form, Trc) or ")" in text or head[0].startswith(";"))
+    return count
+
+
+def refusal(source: Source, tables_too: bool) -> InputError:
+    """Why a file that was not recognised cannot be read, and what to do."""
+    head = [text for text in source.head_lines[:_HEAD_LINES] if text.strip() and len(text) < 400]
+    if 2 * sum(bool(SHOWN_WITHOUT_TIME.match(text) or _WITHOUT_TIME.fullmatch(text)) for text in head) > len(
+        head
+    ):
+        return InputError(
+            f"{source.path}: these frames have no timestamps, so the current cannot be integrated over time. "
+            "Record again with `candump -l can0`, or any logger that writes times"
+        )
+    table = (
+        ". A table needs a header such as time_s,current_a,voltage_v,temperature_c, or --column ROLE=HEADER"
+        if tables_too
+        else ""
+    )
+    return InputError(
+        f"{source.path}: unknown format. The known CAN log formats are {FORMATS}; "
+        f"convert to one of them, for example with SavvyCAN or can_logconvert{table}"
+    )
