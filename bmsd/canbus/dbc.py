@@ -42,6 +42,10 @@ class Message:
     definitions: list[Statement] = field(default_factory=list, repr=False)
     details: list[tuple[str, str, str]] = field(default_factory=list, repr=False)  # keyword, signal, text
 
+    @property
+    def identifier(self) -> tuple[int, bool]:
+        return self.can_id, self.is_extended
+
     @cached_property
     def signals(self) -> list[Signal]:
         signals = [parse_signal(statement) for statement in self.definitions]
@@ -83,7 +87,7 @@ class Dbc:
 
     @cached_property
     def identifiers(self) -> frozenset[tuple[int, bool]]:
-        return frozenset((m.can_id, m.is_extended) for m in self.messages if not m.fault)
+        return frozenset(m.identifier for m in self.messages if not m.fault)
 
     def all_signals(self) -> Iterator[tuple[Message, Signal]]:
         return ((message, signal) for message in self.messages for signal in message.signals)
@@ -94,7 +98,7 @@ class Dbc:
         if not found:
             names = (message.name for message in self.messages)
             raise InputError(f"{self.path}: no message {quoted(name)}{suggestion(name, names, 3)}")
-        if len({(message.can_id, message.is_extended) for message in found}) > 1:
+        if len({message.identifier for message in found}) > 1:
             raise self._repeated(name, found[0].line, found[1].line, found[0])
         return found[0]
 
@@ -155,7 +159,7 @@ class Dbc:
     def _repeated(self, name: str, first: int, second: int, message: Message | None) -> InputError:
         remedy = "rename one"
         if message:
-            remedy = f"write an identifier, such as {format_id(message.can_id, message.is_extended)}, for its message"
+            remedy = f"name the message by its identifier, such as {format_id(*message.identifier)}"
         return InputError(f"{self.path}: line {first} and line {second} both define {quoted(name)}; {remedy}")
 
     def _nearest(self, name: str) -> str:

@@ -140,7 +140,7 @@ class PackDecoder:
         tap = self._taps[role][0]
         message, series = tap.mapped.message, self.pack.series
         if tap.refused is None and tap.channel.read_s == -math.inf:
-            cause = f"is not heard (identifier {format_id(message.can_id, message.is_extended)})"
+            cause = f"is not heard (identifier {format_id(*message.identifier)})"
         elif tap.refused is None:
             cause = "has not settled" if role == "voltage" and not self._sampler.gate.is_open else "is silent"
         else:

@@ -2,7 +2,7 @@
 
 from bmsd.canbus.frame import FD_LENGTHS, Frame
 from bmsd.canbus.mapping import MappedMessage, MappedSignal, Mapping
-from bmsd.canbus.signal import Signal
+from bmsd.canbus.signal import Signal, within
 from bmsd.config import PackConfig
 from bmsd.estimation.types import Sample
 
@@ -18,7 +18,7 @@ class _Page:
 
     def admit(self, mapped: MappedSignal) -> bool:
         codes = {signal: self.codes.get(signal, ranges[0][0]) for signal, ranges in mapped.conditions}
-        if not all(any(a <= codes[signal] <= b for a, b in ranges) for signal, ranges in mapped.conditions):
+        if not all(within(codes[signal], ranges) for signal, ranges in mapped.conditions):
             return False
         self.codes |= codes
         self.signals.append(mapped)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,33 +63,45 @@ class MappedMessage:
 
 
 class Mapping:
-    """Raises InputError, naming the pack and the DBC's line, unless every mapped signal is sound."""
+    """Raises InputError, naming the key and the DBC's line, unless every mapped signal is sound."""
 
     def __init__(self, pack: PackConfig) -> None:
         self.pack = pack
-        self.dbc = load_dbc(pack.dbc_path)
-        self.signals = [mapped for role in ROLES for mapped in self._role(role)]
+        with self._naming("dbc"):
+            self.dbc = load_dbc(pack.dbc_path)
+        self.signals: list[MappedSignal] = []
+        for role in ROLES:
+            with self._naming(f"signals.{role}"):
+                self.signals += self._role(role)
         by_id: dict[tuple[int, bool], MappedMessage] = {}
         for mapped in self.signals:
             message = mapped.message
-            entry = MappedMessage(message, self._filter(message), [])
-            by_id.setdefault((message.can_id, message.is_extended), entry).signals.append(mapped)
+            if (key := message.identifier) not in by_id:
+                by_id[key] = MappedMessage(message, self._filter(message), [])
+            by_id[key].signals.append(mapped)
         self.messages = list(by_id.values())
         self._protected = {}
         for name, config in pack.protection.items():
-            message = self.dbc.message(name)
-            if (message.can_id, message.is_extended) not in by_id:
-                raise InputError(
-                    f"pack {quoted(pack.name)}: protection: no signal of {quoted(name)} is mapped"
-                )
-            self._protected[message.can_id, message.is_extended] = config
+            with self._naming("protection"):
+                message = self.dbc.message(name)
+                if (key := message.identifier) not in by_id:
+                    raise InputError(f"no signal of {quoted(name)} is mapped")
+            self._protected[key] = config
+
+    @contextmanager
+    def _naming(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.pack.place}: {key}: {error}") from error
 
     def of_role(self, role: str) -> list[MappedSignal]:
         return [mapped for mapped in self.signals if mapped.role == role]
 
     def new_protection(self, message: Message) -> Protection | None:
-        config = self._protected.get((message.can_id, message.is_extended))
-        return Protection(self.dbc, message, config) if config else None
+        config = self._protected.get(message.identifier)
+        with self._naming("protection"):
+            return Protection(self.dbc, message, config) if config else None
 
     def _is_j1939(self, message: Message) -> bool:
         chosen = True if self.pack.source_address is not None else self.pack.j1939
@@ -106,22 +119,17 @@ class Mapping:
             return exact_filter(message.can_id, True)
         return group
 
-    def _role(self, role: str) -> Iterator[MappedSignal]:
+    def _role(self, role: str) -> list[MappedSignal]:
         value = getattr(self.pack.signals, role)
-        seen = set()
-        try:
-            for config in value if isinstance(value, tuple) else filter(None, [value]):
-                found = (
-                    self.dbc.matching(config.name)
-                    if isinstance(value, tuple)
-                    else [self.dbc.find(config.name)]
-                )
-                for message, signal in found:
-                    if (key := (signal, *config.where.items())) not in seen:
-                        seen.add(key)
-                        yield self._map(role, config, message, signal)
-        except InputError as error:
-            raise InputError(f"{error} (pack {quoted(self.pack.name)}, signals.{role})") from error
+        if not isinstance(value, tuple):
+            return [self._map(role, value, *self.dbc.find(value.name))] if value else []
+        # A signal that two patterns match is still one sensor.
+        mapped = {
+            (signal, *config.where.items()): self._map(role, config, message, signal)
+            for config in value
+            for message, signal in self.dbc.matching(config.name)
+        }
+        return list(mapped.values())
 
     def _map(self, role: str, config: SignalConfig, message: Message, signal: Signal) -> MappedSignal:
         conditions = message.selectors(signal)
@@ -133,14 +141,8 @@ class Mapping:
             *(_code(self.dbc, message, signal, raw) for raw in config.invalid or ()),
         ]
         bits, highest_raw = signal.bits, signal.bits.mask
-        if (
-            config.invalid is None
-            and bits.length >= 8
-            and not signal.is_float
-            and ROLES[role].quantity != "fraction"
-        ):
-            # The top of a scale is a not-available code or a saturated sensor, and no reading either way.
-            invalid.append(bits.mask >> 1 if signal.is_signed else bits.mask)
+        if config.invalid is None and signal.top_of_scale and ROLES[role].quantity != "fraction":
+            invalid.append(signal.top_of_scale)
         if config.invalid is None and self._is_j1939(message) and not (signal.is_signed or signal.is_float):
             highest_raw = (0xFB << bits.length - 8) - 1 if bits.length % 8 == 0 else bits.mask
         stale_after_s = ROLES[role].stale_after_s or self.pack.stale_after_s
@@ -165,7 +167,7 @@ class Mapping:
         if known := conversion(quantity, signal.unit):
             return known
         if quantity_of(signal.unit) and signal.unit not in ("-", "1"):
-            cause = f"is in {quoted(signal.unit)}, not a unit of {quantity}; if it is the right signal, set its scale"
+            cause = f"is in {quoted(signal.unit)}, not a unit of {quantity}; if it is right, set its scale"
             raise self.dbc.fault(message, signal, cause)
         return 1.0, 0.0
 

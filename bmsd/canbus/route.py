@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bmsd.canbus.channel import Channel
 from bmsd.canbus.mapping import HIGHEST_CELL_V, MappedMessage, MappedSignal
 from bmsd.canbus.protection import Protection
+from bmsd.canbus.signal import within
 from bmsd.canbus.wake import VoltageGate
 
 _REMEMBERED_PAGES = 4096
@@ -117,7 +118,7 @@ class Route:
             taps = [
                 tap
                 for tap in self._taps
-                if all(any(a <= code_of[s] <= b for a, b in ranges) for s, ranges in tap.mapped.conditions)
+                if all(within(code_of[s], ranges) for s, ranges in tap.mapped.conditions)
             ]
             if len(self._pages) < _REMEMBERED_PAGES:
                 self._pages[codes] = taps

@@ -14,6 +14,10 @@ _NO_READING = re.compile(
 )
 
 
+def within(raw: int, ranges: Ranges) -> bool:
+    return any(low <= raw <= high for low, high in ranges)
+
+
 class Bits:
     """A bit field of a frame. `start` is as in a DBC: for big-endian, the most significant bit."""
 
@@ -63,6 +67,11 @@ class Signal:
         """The raw codes that the value table says are no reading."""
         texts = {raw: text.lower().replace("_", " ") for raw, text in self.choices.items()}
         return tuple(raw for raw, text in texts.items() if _NO_READING.search(text))
+
+    @property
+    def top_of_scale(self) -> int | None:
+        """The code that an analogue signal usually has when it is not available, or its sensor saturated."""
+        return None if self.is_float or self.bits.length < 8 else self.bits.mask >> self.is_signed
 
     def number(self, raw: int) -> float:
         """A raw code as the number that the DBC's scale and offset apply to."""

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from bmsd.config.base import ConfigPath, Number, Section
-from bmsd.config.service import HttpConfig, StateConfig
+from bmsd.config.service import HttpConfig, OutputConfig, StateConfig
 from bmsd.config.signals import SHIPPED_SIGNALS, ProtectionConfig, SignalsConfig
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
@@ -37,13 +37,23 @@ class PackConfig(Section):
     bitrate: StrictInt | None = Field(None, gt=0)
     fd: StrictBool = False
     output_id: StrictInt | None = Field(None, ge=0, le=0x1FFFFFFF)
+    output: tuple[OutputConfig, ...] = ()
 
     dbc: ConfigPath | None = None
     signals: SignalsConfig = Field(default_factory=lambda: SignalsConfig.model_validate(SHIPPED_SIGNALS))
-    protection: dict[str, ProtectionConfig] = {}  # by message
+    protection: dict[str, ProtectionConfig] = Field(default_factory=dict)  # by message
     j1939: StrictBool | None = None  # default: as the DBC says
     source_address: StrictInt | None = Field(None, ge=0, le=255)
     stale_after_s: Number = Field(3.0, gt=0, le=900)
+    _file: Path | None = PrivateAttr(None)
+
+    def model_post_init(self, context: Any) -> None:
+        self._file = (context or {}).get("path")
+
+    @property
+    def place(self) -> str:
+        """Where the pack is defined, to start a message with."""
+        return f"{self._file}: " * bool(self._file) + f"pack {quoted(self.name)}"
 
     @property
     def dbc_path(self) -> Path:
@@ -83,8 +93,8 @@ class PackConfig(Section):
 
 class Config(Section):
     packs: tuple[PackConfig, ...] = Field(alias="pack", min_length=1, max_length=MAX_PACKS)
-    http: HttpConfig = Field(default_factory=HttpConfig)
-    state: StateConfig = Field(default_factory=StateConfig)
+    http: HttpConfig = Field(default_factory=lambda: HttpConfig.model_validate({}))
+    state: StateConfig = Field(default_factory=lambda: StateConfig.model_validate({}))
     _path: Path = PrivateAttr(Path("bmsd.toml"))
 
     @property

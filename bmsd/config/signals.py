@@ -16,7 +16,7 @@ class SignalConfig(Section):
     invalid: tuple[StrictInt, ...] | None = None  # raw codes; None leaves it to the usual conventions
     range: tuple[Number, Number] | None = None  # replaces the role's physical limits
     stale_after_s: Number | None = Field(None, gt=0, le=900)
-    where: dict[str, StrictInt] = {}  # raw values that other signals of the frame must have
+    where: dict[str, StrictInt] = Field(default_factory=dict)  # raw values of other signals in the frame
 
     @model_validator(mode="before")
     @classmethod

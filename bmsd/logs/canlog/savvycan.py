@@ -39,7 +39,7 @@ class SavvyCan(LineFormat):
         cells = self._cells(text)
         if "+" in text and (mangled := next(filter(_SCIENTIFIC.fullmatch, cells), None)):
             raise UnreadableError(
-                f"a spreadsheet has rewritten this log: {quoted(mangled)} was an identifier or a time; {_REMEDY}"
+                f"a spreadsheet has mangled this log: {quoted(mangled)} was an identifier or time; {_REMEDY}"
             )
         words, length = cells[self._data :], int(cells[self._data - 1])
         # Leading zeros are often lost. Only at the very end of a line may one digit be half of a cut byte.
@@ -67,5 +67,5 @@ class SavvyCan(LineFormat):
         span_s = time_s - self._first_s.setdefault(bus, time_s)
         if count == 200 and 0 <= span_s < count / _MOST_FRAMES_A_SECOND:
             raise UnreadableError(
-                f"its times are not SavvyCAN's microseconds: {count} frames would take {span_s:.4f} s; {_REMEDY}"
+                f"its times are not in microseconds: {count} frames would take {span_s:.4f} s; {_REMEDY}"
             )

@@ -77,7 +77,7 @@ class Trc(LineFormat):
     _COLUMNS = (("1.1", "NOTILD"), ("1.2", "NOBTILD"), ("1.3", "NOBTIRLD"), ("2.0", "NOTIdlD"))
 
     def __init__(self, head: Sequence[str]) -> None:
-        settings = dict(found.groups() for text in head if (found := re.match(r";\$(\w+)=(\S*)", text)))
+        settings = {found[1]: found[2] for text in head if (found := re.match(r";\$(\w+)=(\S*)", text))}
         usual = dict(self._COLUMNS).get(settings.get("FILEVERSION", ""), "NOILD")
         self._columns = settings.get("COLUMNS", "").replace(",", "") or usual
 

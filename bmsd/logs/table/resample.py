@@ -34,7 +34,7 @@ def samples(table: Table) -> Iterator[Sample]:
 
 def rows_as_samples(table: Table) -> Iterator[Sample]:
     columns = [getattr(table, name) for name in Sample._fields]
-    lists = [np.where(np.isnan(c), None, c).tolist() for c in columns]  # type: ignore[call-overload]
+    lists = [np.where(np.isnan(column), np.array(None), column).tolist() for column in columns]
     return map(Sample._make, zip(*lists, strict=True))
 
 

@@ -1,0 +1,104 @@
+"""`bmsd check`."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bmsd.bundle import load_bundle
+from bmsd.canbus.frame import format_id
+from bmsd.canbus.mapping import ROLES, Mapping
+from bmsd.cli.console import note
+from bmsd.cli.options import ConfigFile, PackName, with_table_options
+from bmsd.config import PackConfig, load_config
+from bmsd.config.text import printable
+from bmsd.errors import InputError
+from bmsd.estimation.estimator import Estimator
+from bmsd.logs import stream_samples
+from bmsd.logs.options import TableOptions
+
+
+@with_table_options
+def command(
+    config: ConfigFile,
+    options: TableOptions,
+    log: Annotated[
+        Path | None,
+        typer.Option(
+            "--log", metavar="LOG", help="Also try the current's sign and the series count on a log."
+        ),
+    ] = None,
+    pack: PackName = None,
+) -> None:
+    """Validate the configuration, DBC and model without touching the bus."""
+    from bmsd.canbus.player import check_interface
+    from bmsd.service.assembly import check
+
+    loaded = load_config(config)
+    for each in loaded.packs:
+        check_interface(each)
+    outputs = check(loaded)
+    for each in [loaded.pack(pack)] if pack else loaded.packs:
+        _describe(each)
+    print(*map(printable, outputs or ["Nothing is sent on CAN: no pack has an output_id."]), sep="\n")
+    if log:
+        print(_try_log(loaded.pack(pack), log, replace(options, labels=False)))
+    print(f"{config}: ok")
+
+
+def _estimator(pack: PackConfig) -> Estimator:
+    return Estimator(
+        load_bundle(pack.model),
+        capacity_ah=pack.capacity_ah,
+        series=pack.series,
+        method=pack.method,
+        borrowed=pack.borrowed,
+        cutoff_v=pack.cutoff_v,
+    )
+
+
+def _describe(pack: PackConfig) -> None:
+    estimator, mapping = _estimator(pack), Mapping(pack)
+    size = f"{estimator.capacity_ah:g} Ah, {estimator.series} in series"
+    print(
+        printable(
+            f"{pack.name}: {size}, model {pack.model}, {pack.method}, on {pack.interface} {pack.channel}"
+        )
+    )
+    for role in ROLES:
+        if signals := mapping.of_role(role):
+            first, more = signals[0], f" and {len(signals) - 1} more" if len(signals) > 1 else ""
+            scaling = (
+                f" * {first.scale:g} + {first.offset:g}" if (first.scale, first.offset) != (1, 0) else ""
+            )
+            print(
+                printable(f"  {role}: {first.name}{scaling} in {format_id(*first.message.identifier)}{more}")
+            )
+    if pack.dbc and not (pack.capacity_ah and pack.series):
+        note(f"{pack.place}: without capacity_ah and series, the model's own are used: {size}")
+    if (
+        not (pack.signals.temperature or pack.signals.cell_temperatures)
+        and pack.signals.constant_temperature_c is None
+    ):
+        note(f"{pack.place}: has no temperature; map a signal, or give a constant, as in temperature = 25")
+
+
+def _try_log(pack: PackConfig, log: Path, options: TableOptions) -> str:
+    """Fails unless the log ends with an estimate, or with no worse than silence after one."""
+    estimator = _estimator(pack)
+    reasons: Counter[str] = Counter()
+    seconds, soc, fault = 0, None, "no voltage"
+    for sample in stream_samples(log, options, pack):
+        estimate = estimator.step(sample)
+        seconds += 1
+        if estimate.reason and (estimate.reason in reasons or len(reasons) < 100):
+            reasons[estimate.reason] += 1
+        if sample.current_a is not None and sample.voltage_v is not None:
+            soc, fault = estimate.soc, estimate.reason or fault
+    if soc is None:
+        raise InputError(f"{pack.place}: gets no estimate from {log}: {fault}")
+    for reason, count in reasons.most_common(3):
+        note(f"{log}: for {count} s, {reason}")
+    return f"{log}: {seconds} s, ending at SOC {soc:.1%}"

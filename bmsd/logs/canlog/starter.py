@@ -1,0 +1,81 @@
+"""A first configuration, from a DBC and perhaps a recording."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from bmsd.canbus.candidates import Candidate
+from bmsd.canbus.mapping import ROLES
+from bmsd.config.text import printable
+from bmsd.config.units import conversion
+from bmsd.logs.canlog.survey import Seen
+
+_ROLES = ("current", "voltage", "temperature", "reference_soc")
+_PACK = """\
+# Guessed by `bmsd signals`. Check every line, then run `bmsd check --config FILE --log LOG`.
+[[pack]]
+name = "main"
+model = "nmc"        # nmc, lfp, nimh, or the folder of a model that you trained
+# capacity_ah = 100  # set this: the capacity when new
+# series = 96        # set this: the cells in series
+interface = "socketcan"
+channel = "can0"
+dbc = {dbc}
+
+[pack.signals]
+# Current is positive on discharge. For the other sign: {{ name = "...", scale = -1 }}
+"""
+
+
+def rank(candidates: Sequence[Candidate], seen: Mapping[Candidate, Seen]) -> dict[str, list[Candidate]]:
+    """For each role, the likeliest first. One that the log shows with possible values beats any other."""
+
+    def merit(candidate: Candidate) -> tuple[bool, int, float]:
+        record = seen.get(candidate, Seen())
+        scale, offset = _conversion(candidate, record)
+        low, high = (-40, 70) if candidate.role == "temperature" else ROLES[candidate.role].possible
+        possible = record.has_values and low <= record.high * scale + offset <= high
+        return possible, candidate.score, record.rate_hz or 0
+
+    return {
+        role: sorted((c for c in candidates if c.role == role), key=merit, reverse=True) for role in _ROLES
+    }
+
+
+def _conversion(candidate: Candidate, record: Seen) -> tuple[float, float]:
+    signal = candidate.signal
+    if candidate.role != "reference_soc":
+        return conversion(ROLES[candidate.role].quantity, signal.unit) or (1, 0)
+    # The unit of a SOC is often missing or wrong, and its size says more.
+    top = record.high if record.has_values else signal.to_value(signal.bits.mask >> signal.is_signed)
+    return 0.001 if 110 < top <= 1023 and signal.bits.length == 10 else 0.01, 0
+
+
+def starter_text(
+    dbc: Path,
+    target: Path,
+    ranked: Mapping[str, list[Candidate]],
+    seen: Mapping[Candidate, Seen],
+    reverse: bool,
+) -> str:
+    lines = []
+    for role, candidates in ranked.items():
+        if not candidates:
+            lines.append(
+                f'{"" if role in _ROLES[:2] else "# "}{role} = "Message.Signal"  # no candidate was found'
+            )
+            continue
+        best, others = candidates[0], ", ".join(c.name for c in candidates[1:4])
+        scale = _conversion(best, seen.get(best, Seen()))[0]
+        value = _string(best.name)
+        if role == "reference_soc" or (role == "current" and reverse):
+            value = f"{{ name = {value}, scale = {-scale if role == 'current' else scale:g} }}"
+        lines.append(f"{role} = {value}" + printable(f"  # or {others}" if others else ""))
+    folder, path = target.absolute().parent.resolve(), dbc.resolve()
+    place = os.path.relpath(path, folder) if path.is_relative_to(folder) else str(path)
+    return _PACK.format(dbc=_string(place)) + "\n".join(lines) + "\n"
+
+
+def _string(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
