@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -40,6 +40,11 @@ def command(
     credit: Annotated[str, typer.Option(help="Who measured the logs, for the manifest.")] = "",
     simulated: Annotated[bool, typer.Option("--simulated", help="Mark the model as simulated.")] = False,
     effort: Annotated[float, typer.Option(help="Scales the fitting time; 0.1 makes a rough model.")] = 1.0,
+    ocv: Annotated[Literal["anfis", "combined"], typer.Option(help="The circuit's OCV model.")] = "anfis",
+    temperature: Annotated[bool, typer.Option(help="Whether fbnn, rbnn and elm read it.")] = True,
+    open_loop: Annotated[
+        bool, typer.Option("--open-loop", help="Train the published NARX shapes as their papers do.")
+    ] = False,
 ) -> None:
     """Make a model bundle from logs."""
     require_extra("train", "jax", "onnx", "scipy")
@@ -77,7 +82,8 @@ def command(
             credit = f"{credit} Started from {start.name}. {start.manifest.credit}".strip()
         if trigger_ah and not data.aged:
             note("--trigger-ah is not used: logs of one age give no SOH classifier")
-        parts = registry.train_parts(data, methods, registry.Options(start, trigger_ah, effort), progress)
+        settings = registry.Options(start, trigger_ah, effort, ocv, temperature, open_loop)
+        parts = registry.train_parts(data, methods, settings, progress)
     writer.write_bundle(
         output, data.cell, parts, logs=[path.name for path in paths], credit=credit, simulated=simulated
     )

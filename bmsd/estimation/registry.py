@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from difflib import get_close_matches
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.estimation import narx, trigger
+from bmsd.estimation import circuit, narx, trigger
 from bmsd.estimation.bank import CLASSIFIER_PART, NARX_PART, Bank, ClassifierParameters, NarxParameters
 from bmsd.estimation.coulomb import Coulomb
 from bmsd.estimation.method import Method, Second
+from bmsd.estimation.methods.direct import Direct
+from bmsd.estimation.methods.observers import Anoe, Ekf
+from bmsd.estimation.methods.published import SHAPES, FilteredNarx, PublishedNarx
 from bmsd.estimation.model import Model
 from bmsd.estimation.narx_alone import NarxAlone
 from bmsd.estimation.narx_awsckf import Ablation, NarxAwsckf
@@ -51,6 +55,11 @@ METHODS: dict[str, Entry] = {
     DEFAULT_METHOD: Entry((NARX_PART,), narx_awsckf),
     "narx": Entry((NARX_PART,), lambda model: NarxAlone(*_bank(model))),
     "coulomb": Entry(("coulomb",), _coulomb),
+    "ekf": Entry((circuit.PART,), Ekf.from_model),
+    "anoe": Entry((circuit.PART,), Anoe.from_model),
+    **{name: Entry((name,), partial(Direct, part=name)) for name in ("fbnn", "rbnn", "elm")},
+    **{name: Entry((name,), partial(PublishedNarx, name=name)) for name in SHAPES},
+    "narx-takyi-awsckf": Entry(("narx-takyi",), partial(FilteredNarx, name="narx-takyi")),
 }
 
 

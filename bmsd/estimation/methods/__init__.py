@@ -1,0 +1,1 @@
+"""The papers' other methods, behind the same interface as the default one."""

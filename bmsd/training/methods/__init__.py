@@ -1,0 +1,1 @@
+"""A trainer for each of the papers' other methods."""

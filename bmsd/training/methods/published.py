@@ -1,0 +1,119 @@
+"""Fitting the papers' NARX shapes by Levenberg-Marquardt, in open loop as they do, or through the closed loop."""
+
+import numpy as np
+
+from bmsd.estimation.circuit import HIGHEST_SOC, LOWEST_SOC
+from bmsd.estimation.methods.published import SHAPES, PublishedParameters, Shape
+from bmsd.estimation.model import Floats
+from bmsd.training.methods.levenberg import Perceptron, Report, Scaling, minimise
+from bmsd.training.methods.rows import Indices, Rows
+from bmsd.training.types import Part, Progress, TrainingSet
+
+_OPEN_ROWS, _OPEN_ITERATIONS = 6000, 60
+_EPISODES, _EPISODE_S, _CLOSED_ITERATIONS = 400, 160, 50
+_SETTLE_S, _SCORED_EVERY_S = 80, 8
+_CHECKED_S = 3000
+
+
+def fit(
+    data: TrainingSet, progress: Progress, name: str, open_loop: bool = False, effort: float = 1.0
+) -> Part:
+    shape, rows, random = SHAPES[name], Rows(data), np.random.default_rng(0)
+    network = Perceptron(shape.delays * (1 + shape.signals), (shape.units,))
+    # With the current alone, nothing could correct a wrong start.
+    recovers = shape.signals > 1 and not open_loop
+
+    def report(start: float, share: float) -> Report:
+        return lambda done: progress(f"Fitting {name}", start + share * done)
+
+    now = _starts(rows, _OPEN_ROWS, 1, shape)
+    feedback = rows.soc[now[:, None] - np.arange(1, shape.delays + 1)]
+    if recovers:
+        feedback += random.normal(0, 0.05, (len(now), 1))
+    inputs = np.hstack([feedback, _signals(rows, now, shape)])
+    scaling = Scaling(inputs)
+    iterations = max(round(_OPEN_ITERATIONS * effort), 5)
+    decay = 1e-7 if recovers else 0.0
+    weights = network.fit(
+        scaling(inputs), rows.soc[now], iterations, decay, report(0, 1 if open_loop else 0.2)
+    )
+
+    if not open_loop:
+        loop = ClosedLoop(
+            network, scaling, shape, rows, _starts(rows, _EPISODES, _EPISODE_S, shape), _EPISODE_S
+        )
+        if recovers:
+            loop.start_soc[::2] = random.uniform(0, 1, len(loop.start_soc[::2]))
+        iterations = max(round(_CLOSED_ITERATIONS * effort * (1 if recovers else 0.2)), 2)
+        weights = minimise(
+            loop.residuals, loop.linearise, weights, iterations, decay=decay, report=report(0.2, 0.8)
+        )
+
+    length_s = min(_CHECKED_S, max(len(run) for run in data.runs) // 3)
+    check, sigmas = (
+        ClosedLoop(network, scaling, shape, rows, _starts(rows, 64, length_s, shape), length_s),
+        [],
+    )
+    for start_soc in (check.start_soc, np.full_like(check.start_soc, 0.5)):
+        check.start_soc = start_soc
+        sigmas.append(round(float(np.sqrt(np.mean(check.residuals(weights) ** 2) + 1e-6)), 4))
+    progress(f"Fitting {name}", 1.0)
+    parameters = PublishedParameters(file=f"{name}.onnx", open_loop=open_loop, sigmas=sigmas)
+    return Part(parameters.model_dump(), {parameters.file: network.to_onnx(weights, scaling, name)})
+
+
+class ClosedLoop:
+    """Episodes run side by side, with the network's own outputs fed back."""
+
+    def __init__(
+        self, network: Perceptron, scaling: Scaling, shape: Shape, rows: Rows, starts: Indices, length_s: int
+    ) -> None:
+        self._network, self._scaling, self._delays = network, scaling, shape.delays
+        self._signals = [_signals(rows, starts + second, shape) for second in range(length_s)]
+        self._scored = range(length_s - 1, min(_SETTLE_S, length_s // 2), -_SCORED_EVERY_S)[::-1]
+        self._soc = np.concatenate([rows.soc[starts + second] for second in self._scored])
+        self.start_soc = rows.soc[starts - 1]
+
+    def residuals(self, weights: Floats) -> Floats:
+        socs, outputs = [self.start_soc] * self._delays, []
+        for second, signals in enumerate(self._signals):
+            soc = self._network.output(weights, self._scaling(np.column_stack([*socs, signals])))
+            socs = [soc.clip(LOWEST_SOC, HIGHEST_SOC), *socs[:-1]]
+            if second in self._scored:
+                outputs.append(socs[0])
+        return np.nan_to_num(np.concatenate(outputs) - self._soc)
+
+    def linearise(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Each output depends on the weights directly, and through the outputs before it."""
+        socs, outputs, jacobians = [self.start_soc] * self._delays, [], []
+        earlier: list[Floats] = []
+        for second, signals in enumerate(self._signals):
+            soc, jacobian, by_input = self._network.derivatives(
+                weights, self._scaling(np.column_stack([*socs, signals]))
+            )
+            for delay, before in enumerate(earlier):
+                jacobian += (by_input[:, delay] * self._scaling.factor[delay])[:, None] * before
+            jacobian[(soc < LOWEST_SOC) | (soc > HIGHEST_SOC)] = 0.0
+            socs = [soc.clip(LOWEST_SOC, HIGHEST_SOC), *socs[:-1]]
+            earlier = [jacobian, *earlier][: self._delays]
+            if second in self._scored:
+                outputs.append(socs[0])
+                jacobians.append(jacobian)
+        errors = np.concatenate(outputs) - self._soc
+        return np.nan_to_num(errors), np.vstack(jacobians) * np.isfinite(errors)[:, None]
+
+
+def _starts(rows: Rows, count: int, length_s: int, shape: Shape) -> Indices:
+    """Seconds with a labelled past as long as the delays, and if any has it, `length_s` of their run ahead."""
+    usable = np.ones(len(rows.soc), bool)
+    for delay in range(1, shape.delays + 1):
+        usable &= np.roll(np.isfinite(rows.soc), delay) & (np.roll(rows.run_end, delay) == rows.run_end)
+    usable[: shape.delays] = False
+    roomy = usable & (rows.run_end - np.arange(len(usable)) >= length_s)
+    usable[len(usable) - length_s :] = False
+    return rows.draw(count, length_s, roomy if (roomy & (rows.weight > 0)).any() else usable)
+
+
+def _signals(rows: Rows, now: Indices, shape: Shape) -> Floats:
+    columns = (rows.c_rate, rows.cell_v, rows.temperature_c)[: shape.signals]
+    return np.column_stack([column[now - delay] for delay in range(shape.delays) for column in columns])
