@@ -3,15 +3,19 @@
 import os
 import re
 from pathlib import Path
+from typing import Any, Literal
 
-from pydantic import Field, SecretStr, field_validator
+from pydantic import Field, SecretStr, StrictInt, field_validator, model_validator
 
-from bmsd.config.base import ConfigPath, Section
+from bmsd.config.base import ConfigPath, Number, Section
+from bmsd.config.signals import ProtectionConfig
+from bmsd.config.text import quoted, suggestion
+from bmsd.quantities import QUANTITIES
 
 
 class HttpConfig(Section):
     host: str = Field("127.0.0.1", min_length=1)
-    port: int = Field(9810, ge=0, le=65535)  # 0 takes any free port
+    port: StrictInt = Field(9810, ge=0, le=65535)  # 0 takes any free port
     token: SecretStr | None = None
 
     @field_validator("token")
@@ -24,7 +28,7 @@ class HttpConfig(Section):
 
 class StateConfig(Section):
     directory: ConfigPath | None = None
-    saves_per_day: int = Field(10_000, ge=24)  # for each pack
+    saves_per_day: StrictInt = Field(10_000, ge=24)  # for each pack
 
     def folder(self) -> Path:
         """The configured folder, else systemd's StateDirectory, else the user's state folder."""
@@ -33,3 +37,39 @@ class StateConfig(Section):
         if from_systemd := os.environ.get("STATE_DIRECTORY"):
             return Path(from_systemd.split(":")[0])
         return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "bmsd"
+
+
+class OutputSignalConfig(Section):
+    """What one signal carries: a quantity, `status` or a constant, as `value * scale + offset`."""
+
+    value: str | float
+    scale: Number | None = None  # default: from the signal's unit
+    offset: Number | None = None
+    not_available: StrictInt | None = None  # a raw code; default: from the signal's value table
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_value(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"value": value}
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _is_published(cls, value: Any) -> Any:
+        if type(value) in (int, float) and abs(value) < 2**64:
+            return value
+        if not isinstance(value, str):
+            raise ValueError("must be the name of a quantity, or a number")
+        if value not in QUANTITIES and value != "status":
+            raise ValueError(f"{quoted(value)} is not a published quantity{suggestion(value, QUANTITIES, 2)}")
+        return value
+
+
+class OutputConfig(ProtectionConfig):
+    """A frame to send, besides BmsState."""
+
+    message: str
+    dbc: ConfigPath | None = None  # default: the pack's if it has the message, else the shipped one
+    id: StrictInt | None = Field(None, ge=0, le=0x1FFFFFFF)  # default: the DBC's
+    period_s: Number = Field(1.0, ge=0.01, le=3600)
+    when_stale: Literal["not_available", "silent"] = "not_available"
+    signals: dict[str, OutputSignalConfig] = Field(default_factory=dict)

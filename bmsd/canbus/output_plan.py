@@ -1,0 +1,93 @@
+"""Which frames a pack sends. It is a vehicle's bus: an identifier has one sender."""
+
+from bmsd.canbus.dbc import Dbc, Message, load_dbc
+from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.output import Output
+from bmsd.config import PackConfig
+from bmsd.config.service import OutputConfig
+from bmsd.config.text import quoted
+from bmsd.errors import InputError
+from bmsd.quantities import QUANTITIES
+from bmsd.resources import DBC_PATH
+
+_PROTECTION = {
+    "counter": "Counter",
+    "crc": {"name": "Crc", "polynomial": 0x1D, "initial": 0xFF, "final_xor": 0xFF},
+}
+# The shipped DBC names each signal after its quantity: SocSigma carries soc_sigma.
+_BY_SIGNAL = {name.removesuffix(q.unit.suffix).replace("_", ""): name for name, q in QUANTITIES.items()}
+_BY_SIGNAL["status"] = "status"
+
+
+class Claims:
+    """The identifiers that are spoken for on one bus."""
+
+    def __init__(self) -> None:
+        self._inputs: list[tuple[PackConfig, PackDecoder]] = []
+        self._outputs: dict[int, str] = {}
+
+    def add_input(self, pack: PackConfig, decoder: PackDecoder) -> None:
+        self._inputs.append((pack, decoder))
+
+    def claim(self, pack: PackConfig, output: Output, message: Message) -> None:
+        key = (output.can_id, output.is_extended)
+        if output.word in self._outputs:
+            raise InputError(f"{output.identifier} is already sent by {self._outputs[output.word]}")
+        for other, decoder in self._inputs:
+            if decoder.maps(*key):
+                raise InputError(f"{output.identifier} is an input of pack {quoted(other.name)}")
+            if other.dbc is not None and key in decoder.used_identifiers:
+                for user in decoder.mapping.dbc.messages:
+                    # A DBC may describe the very frame that bmsd is to send.
+                    if (user.can_id, user.is_extended) == key and _layout(user) != _layout(message):
+                        raise InputError(
+                            f"{output.identifier} is already used by {quoted(user.name)} in {other.dbc}"
+                        )
+        self._outputs[output.word] = f"pack {quoted(pack.name)}"
+
+
+def _layout(message: Message) -> object:
+    return message.name, sorted(
+        (signal.name, signal.bits.start, signal.bits.length) for signal in message.signals
+    )
+
+
+def plan_outputs(pack: PackConfig, claims: Claims) -> list[Output]:
+    """With a DBC of the user's, BmsState is sent only once `output_id` is set."""
+    wanted = [(f"output {quoted(config.message)}", config) for config in pack.output]
+    if pack.dbc is None or pack.output_id is not None:
+        wanted.insert(0, ("output_id", OutputConfig(message="BmsState", dbc=DBC_PATH, id=pack.output_id)))
+    outputs = []
+    for place, config in wanted:
+        try:
+            dbc = _dbc_of(pack, config)
+            message = dbc.message(config.message)
+            if message.fault:
+                raise InputError(f"{dbc.path}: line {message.line}: the message {message.fault}")
+            outputs.append(Output(dbc, message, _complete(config, message)))
+            claims.claim(pack, outputs[-1], message)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+    return outputs
+
+
+def _dbc_of(pack: PackConfig, config: OutputConfig) -> Dbc:
+    if config.dbc is not None:
+        return load_dbc(config.dbc)
+    candidates = [load_dbc(pack.dbc_path), load_dbc(DBC_PATH)]
+    return next(
+        (d for d in candidates if any(m.answers_to(config.message) for m in d.messages)), candidates[0]
+    )
+
+
+def _complete(config: OutputConfig, message: Message) -> OutputConfig:
+    """bmsd's own messages need no mapping."""
+    if config.signals:
+        return config
+    own = [m for m in load_dbc(DBC_PATH).messages if any(signal.name == "Crc" for signal in m.signals)]
+    if _layout(message) not in map(_layout, own):
+        raise InputError("needs a [pack.output.signals] table")
+    signals = {
+        s.name: _BY_SIGNAL[s.name.lower()] for s in message.signals if s.name not in ("Counter", "Crc")
+    }
+    return OutputConfig.model_validate(config.model_dump() | _PROTECTION | {"signals": signals})

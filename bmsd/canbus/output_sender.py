@@ -1,0 +1,59 @@
+"""Sends a pack's frames on time, and never an identifier that another node sends."""
+
+import math
+from collections import Counter
+from functools import partial
+
+from bmsd.canbus.link import Link, Outgoing, Sent
+from bmsd.canbus.output import Output, Values
+from bmsd.estimation.types import Status
+
+LISTEN_S = 1.5  # before the first frame on a link
+YIELD_S = 60.0  # how long another node must have left our identifier alone
+
+
+class Sender:
+    def __init__(self, link: Link, outputs: list[Output]) -> None:
+        self._link = link
+        self.outputs = outputs
+        self.outcomes = Counter(dict.fromkeys(Sent, 0))
+        self.conflict: str | None = None
+        self._due_s = [-math.inf] * len(outputs)
+        self._latest = [Sent.WITHHELD] * len(outputs)
+        self._reports = [partial(self._report, index) for index in range(len(outputs))]
+        for output in outputs:
+            link.add_output(output.word)
+
+    @property
+    def blocked(self) -> str | None:
+        if Sent.QUEUE_FULL in self._latest:
+            return f"the transmit queue of {self._link.channel} is stuck; is a node there to acknowledge?"
+        if Sent.REFUSED in self._latest:
+            return f"{self._link.channel} refuses the frame; is it a CAN FD frame on a classic interface?"
+        return None
+
+    def send_due(self, now_s: float, status: Status, values: Values) -> float:
+        """Send what is due, and return when the next frame is. Missed periods are not made up for."""
+        link = self._link
+        self.conflict = None
+        for index, output in enumerate(self.outputs):
+            heard_s = link.heard_s[output.word]
+            taken = heard_s is not None and now_s - heard_s < YIELD_S
+            if taken:
+                self.conflict = (
+                    f"another node sends {output.identifier} on {link.channel}, "
+                    f"so bmsd has stopped sending {output.name}; give it another identifier"
+                )
+            if now_s < self._due_s[index]:
+                continue
+            self._due_s[index] = (math.floor(now_s / output.period_s + 1e-6) + 1) * output.period_s
+            data = None if taken or now_s - link.opened_s < LISTEN_S else output.encode(status, values)
+            if data is None:
+                self._report(index, Sent.WITHHELD)
+            else:
+                link.send(now_s, Outgoing(output.word, data, output.is_fd, self._reports[index]))
+        return min(self._due_s, default=math.inf)
+
+    def _report(self, index: int, outcome: Sent) -> None:
+        self.outcomes[outcome] += 1
+        self._latest[index] = outcome

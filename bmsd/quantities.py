@@ -1,0 +1,104 @@
+"""Every number that bmsd publishes about a pack, declared once.
+
+REST, metrics, the page, MQTT and the CAN mapping are all derived from this table. A name is also the
+attribute that holds the value. Names are kept for ever.
+"""
+
+from typing import Literal, NamedTuple
+
+
+class Unit(NamedTuple):
+    kind: str
+    name: str  # of the value itself, on REST and MQTT
+    suffix: str  # how names in this unit end
+    base: str  # the Prometheus base unit, after multiplying by `base_scale`
+    symbol: str  # for display, after multiplying by `display_scale`
+    decimals: int = 1
+    display_scale: float = 1.0
+    base_scale: float = 1.0
+
+
+RATIO = Unit("fraction", "", "", "ratio", "%", display_scale=100)
+COUNT = Unit("number", "", "", "", "", decimals=0)
+NUMBER = Unit("number", "", "", "", "")
+AMPERE = Unit("current", "A", "_a", "amperes", "A")
+VOLT = Unit("voltage", "V", "_v", "volts", "V", decimals=2)
+CELL_VOLT = VOLT._replace(decimals=3)
+CELSIUS = Unit("temperature", "°C", "_c", "celsius", "°C")
+OHM = Unit("resistance", "Ω", "_ohm", "ohms", "mΩ", display_scale=1e3)
+SECOND = Unit("time", "s", "_s", "seconds", "s", decimals=0)
+AMPERE_HOUR = Unit("capacity", "Ah", "_ah", "coulombs", "Ah", base_scale=3600)
+WATT = Unit("power", "W", "_w", "watts", "kW", decimals=2, display_scale=1e-3)
+WATT_HOUR = Unit("energy", "Wh", "_wh", "joules", "kWh", decimals=2, display_scale=1e-3, base_scale=3600)
+
+Source = Literal["estimate", "sample", "pack"]
+
+
+class Quantity(NamedTuple):
+    name: str
+    unit: Unit
+    label: str
+    help: str
+    group: str
+    source: Source
+    counter: bool  # only ever rises
+    chart: str  # those that share one are drawn together
+
+    @property
+    def metric(self) -> str:
+        parts = ("bmsd", self.name.removesuffix(self.unit.suffix), self.unit.base, "total" * self.counter)
+        return "_".join(part for part in parts if part)
+
+
+QUANTITIES: dict[str, Quantity] = {}
+
+
+def _declare(
+    group: str,
+    *rows: tuple[str, Unit, str, str],
+    source: Source = "estimate",
+    counter: bool = False,
+    chart: str | None = None,
+) -> None:
+    for name, unit, label, text in rows:
+        QUANTITIES[name] = Quantity(name, unit, label, text, group, source, counter, chart or label)
+
+
+# fmt: off
+_declare("Charge",
+    ("soc", RATIO, "State of charge", "State of charge, against today's capacity."),
+    ("soc_display", RATIO, "SOC for display", "State of charge that reaches 0 at the cut-off voltage."),
+    chart="State of charge")
+_declare("Charge",
+    ("reference_soc", RATIO, "Pack's own SOC", "The pack's own state of charge, for comparison only."),
+    source="pack", chart="State of charge")
+_declare("Charge",
+    ("soc_sigma", RATIO, "SOC sigma", "One standard deviation of the state of charge."))
+
+_declare("Measured",
+    ("current_a", AMPERE, "Current", "Mean current over the last second, positive on discharge."),
+    ("voltage_v", VOLT, "Voltage", "Mean pack voltage over the last second."),
+    ("temperature_c", CELSIUS, "Temperature", "Mean temperature over the last second."),
+    source="sample")
+
+_declare("Health",
+    ("soh", RATIO, "State of health", "Today's capacity over the capacity when new."),
+    ("soh_sigma", RATIO, "SOH sigma", "One standard deviation of the state of health."),
+    ("soh_class", COUNT, "SOH class", "1 to 5: SOH of 100-95, 95-90, 90-85, 85-80 and below 80 %."),
+    ("soh_evidence_age_s", SECOND, "Age of SOH evidence", "Running time since SOH last had evidence."),
+    ("capacity_ah", AMPERE_HOUR, "Capacity", "Today's capacity."),
+    ("resistance_ohm", OHM, "Resistance", "The pack's internal resistance."))
+_declare("Health",
+    ("soh_triggers", COUNT, "Triggers", "Windows that moved enough charge to run the SOH classifier."),
+    counter=True)
+
+_declare("Trigger",
+    ("soh_window_progress", RATIO, "Window progress", "How much of the SOH classifier's window has passed."),
+    ("soh_trigger_progress", RATIO, "Trigger progress", "Charge moved in this window, over the trigger's."),
+    chart="Progress to the next trigger")
+
+_declare("Model",
+    ("current_offset_a", AMPERE, "Current offset", "The current sensor's estimated offset."),
+    ("predicted_voltage_v", VOLT, "Predicted voltage", "The voltage that the model expects."),
+    ("voltage_residual_v", VOLT, "Voltage residual", "Measured voltage less predicted voltage."))
+# fmt: on
