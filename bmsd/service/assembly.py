@@ -1,0 +1,66 @@
+"""From a configuration to a daemon. Nothing here touches a bus."""
+
+import contextlib
+from collections.abc import Iterator
+
+from bmsd.bundle import load_bundle
+from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.link import Link
+from bmsd.canbus.link_clock import Clock
+from bmsd.canbus.link_socket import SocketLink
+from bmsd.canbus.output_plan import Claims, plan_outputs
+from bmsd.config import Config, PackConfig
+from bmsd.errors import InputError
+from bmsd.service.daemon import Daemon
+from bmsd.service.pack import Pack
+
+
+def assemble(config: Config, clock: Clock | None = None) -> Daemon:
+    """Packs on one channel share a link. Without a clock the links lead nowhere, for following a log."""
+    decoders: dict[str, PackDecoder] = {}
+    buses: dict[tuple[str, str], tuple[Link, Claims]] = {}
+    for pack in config.packs:
+        with _naming(pack):
+            decoders[pack.name] = PackDecoder(pack)
+            if _bus(pack) not in buses:
+                buses[_bus(pack)] = (_live_link(pack, clock) if clock else Link(pack.channel), Claims())
+        buses[_bus(pack)][1].add_input(pack, decoders[pack.name])
+    packs = []
+    for pack in config.packs:
+        link, claims = buses[_bus(pack)]
+        with _naming(pack):
+            packs.append(
+                Pack(pack, load_bundle(pack.model), decoders[pack.name], link, plan_outputs(pack, claims))
+            )
+    return Daemon(packs)
+
+
+def check(config: Config) -> list[str]:
+    """Refuse what `bmsd run` would refuse. Returns a line for each frame that it would send."""
+    return [
+        f"{pack.name}: sends {output.name} as {output.identifier} "
+        f"on {pack.link.channel} every {output.period_s:g} s"
+        for pack in assemble(config).packs.values()
+        for output in pack.sender.outputs
+    ]
+
+
+def _bus(pack: PackConfig) -> tuple[str, str]:
+    return pack.interface, pack.channel
+
+
+def _live_link(pack: PackConfig, clock: Clock) -> Link:
+    if pack.interface == "socketcan":
+        return SocketLink(pack.channel, clock)
+    # Importing python-can costs memory and start-up time that SocketCAN does not need.
+    from bmsd.canbus.link_bus import python_can_link
+
+    return python_can_link(pack, clock)
+
+
+@contextlib.contextmanager
+def _naming(pack: PackConfig) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{pack.place}: {str(error).removeprefix(f'{pack.place}: ')}") from error

@@ -1,0 +1,94 @@
+"""The loop: each second, read the links, step every pack, and publish."""
+
+import asyncio
+import bisect
+import math
+import time
+from collections.abc import Callable
+
+from bmsd.canbus.link import Link
+from bmsd.canbus.link_clock import Clock
+from bmsd.service.pack import Pack
+
+LATENESS_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0)
+_UNHEALTHY_AFTER_S = 5.0
+
+
+class Daemon:
+    """Is handed the time, so the same steps serve a real clock, a faster one and a log's."""
+
+    def __init__(self, packs: list[Pack]) -> None:
+        self.packs = {pack.name: pack for pack in packs}
+        self.links: list[Link] = list(dict.fromkeys(pack.link for pack in packs))
+        self.ticks = 0
+        self.lateness_counts = [0] * (len(LATENESS_BUCKETS_S) + 1)
+        self.lateness_sum_s = 0.0
+        self.after_tick: list[Callable[[], None]] = []
+        self._tick_due_s = -math.inf
+        self._healthy_until_s = -math.inf
+        self._ticked = asyncio.Event()
+
+    @property
+    def healthy(self) -> bool:
+        return time.monotonic() < self._healthy_until_s
+
+    def step(self, now_s: float, speed: float = 1.0) -> float:
+        """Do what is due, and return when the next thing is. After a pause, only the present is published."""
+        packs = self.packs.values()
+        ticking = now_s >= self._tick_due_s
+        for link in self.links:
+            if ticking or link.fault is None:
+                link.poll(now_s)
+        if ticking:
+            self._tick_due_s = math.floor(now_s) + 1
+            for pack in packs:
+                pack.tick(now_s)
+        due_s = min(self._tick_due_s, *(pack.send(now_s) for pack in packs))
+        if ticking:
+            self.ticks += 1
+            self.beat(speed)
+        return due_s
+
+    def beat(self, speed: float = 1.0) -> None:
+        """Tell the watchdog and the streams that the loop is alive."""
+        self._healthy_until_s = time.monotonic() + _UNHEALTHY_AFTER_S / min(speed, 1.0)
+        for callback in self.after_tick:
+            callback()
+        self._ticked.set()
+        self._ticked.clear()
+
+    async def next_tick(self) -> None:
+        await self._ticked.wait()
+
+    async def follow_clock(self, clock: Clock, before_step: Callable[[float], None] | None = None) -> None:
+        """Step on absolute deadlines until cancelled."""
+        loop = asyncio.get_running_loop()
+        failed = loop.create_future()
+        timer: asyncio.TimerHandle
+
+        # A timer's callback runs one pass of the loop sooner than a sleeping task would.
+        def wake() -> None:
+            nonlocal timer
+            try:
+                now_s = clock.now()
+                if now_s >= self._tick_due_s > -math.inf:
+                    self._note_lateness((now_s - self._tick_due_s) / clock.speed)
+                if before_step:
+                    before_step(now_s)
+                due_s = self.step(now_s, clock.speed)
+            except Exception as error:
+                failed.set_exception(error)
+            else:
+                timer = loop.call_later((due_s - clock.now()) / clock.speed, wake)
+
+        timer = loop.call_later(0, wake)
+        try:
+            await failed
+        finally:
+            timer.cancel()
+            for link in self.links:
+                link.close()
+
+    def _note_lateness(self, late_s: float) -> None:
+        self.lateness_counts[bisect.bisect_left(LATENESS_BUCKETS_S, late_s)] += 1
+        self.lateness_sum_s += late_s

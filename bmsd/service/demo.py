@@ -1,0 +1,132 @@
+"""A simulated 48 V pack on a virtual bus, read by the real daemon."""
+
+import asyncio
+import math
+import socket
+import tempfile
+import time
+from pathlib import Path
+
+import can
+
+from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.link_clock import Clock
+from bmsd.config import Config, PackConfig, load_config
+from bmsd.errors import InputError
+from bmsd.resources import DBC_PATH
+from bmsd.service import runner, server
+from bmsd.service.assembly import assemble
+from bmsd.service.pack import Pack
+from bmsd.simulation import Load, Row, Scenario, simulate
+
+_SCENARIO = Scenario(load=Load.HYBRID, soh=0.875, initial_soc=0.9, duration_s=None)
+_LONGEST_CATCH_UP_S = 600
+_CONFIG = """
+[[pack]]
+name = "demo"
+model = "nmc-48v"
+interface = "virtual"
+channel = "demo"
+dbc = "demo.dbc"
+output_id = 0x6F0
+
+[pack.signals]
+current = "BmsInput.Current"
+voltage = "BmsInput.Voltage"
+temperature = "BmsThermal.Temperature"
+reference_soc = "Simulator.TrueSoc"
+
+[state]
+directory = "state"
+"""
+_MORE_MESSAGES = """
+BO_ 258 Simulator: 2 Pack
+ SG_ TrueSoc : 0|16@1+ (0.01,0) [0|100] "%" Bmsd
+"""
+_HEADING = "    time   current  voltage       SOC ±2σ (true)        SOH, class (true)  status"
+
+
+class SimulatedPack:
+    """Puts each second's frames on the bus before the tick that ends it, however late that runs."""
+
+    def __init__(self, pack: PackConfig, clock: Clock) -> None:
+        self._clock = clock
+        self._encoder = InputEncoder(pack)
+        self._rows = simulate(_SCENARIO)
+        self._second = math.ceil(clock.now())
+        self._bus = can.Bus(pack.channel, "virtual", ignore_config=True, preserve_timestamps=True)
+        self.truth: Row | None = None
+
+    def catch_up(self, now_s: float) -> None:
+        self._second = max(self._second, math.floor(now_s) - _LONGEST_CATCH_UP_S)
+        origin = self._clock.wall_origin()
+        while self._second + 1 <= now_s:
+            self._second += 1
+            self.truth = row = next(self._rows)
+            for frame in self._encoder.frames(row.sample._replace(time_s=self._second), row.soc):
+                stamp = origin + frame.time_s / self._clock.speed
+                self._bus.send(can.Message(stamp, frame.can_id, frame.is_extended, data=frame.data))
+        while self._bus.recv(0):
+            pass  # what the daemon sends would pile up unread
+
+    def close(self) -> None:
+        self._bus.shutdown()
+
+
+def _line(pack: Pack, truth: Row) -> str:
+    def show(name: str, scale: float = 1, decimals: int = 1) -> str:
+        value = pack.value(name)
+        return "?" if value is None else f"{value * scale:.{decimals}f}"
+
+    minutes, seconds = divmod(int(pack.time_s), 60)
+    soc = f"{show('soc', 100)} ±{show('soc_sigma', 200)} % ({truth.soc * 100:4.1f})"
+    soh = "unknown" if pack.value("soh") is None else f"{show('soh', 100)} %, class {show('soh_class', 1, 0)}"
+    measured = f"{show('current_a', 1, 0):>7} A {show('voltage_v'):>6} V"
+    soh += f" ({_SCENARIO.soh * 100:.1f})"
+    return f"{minutes:5}:{seconds:02} {measured} {soc:>20}  {soh:>23}  {pack.estimate.status}"
+
+
+async def _serve(config: Config, listener: socket.socket, speed: float) -> None:
+    clock = Clock(speed)
+    daemon = assemble(config, clock)
+    [pack] = daemon.packs.values()
+    pack.simulated = True
+    simulated = SimulatedPack(pack.config, clock)
+    printed_s = -math.inf
+
+    def print_line() -> None:
+        nonlocal printed_s
+        if simulated.truth and daemon.ticks > 3 and time.monotonic() - printed_s >= 1:
+            printed_s = time.monotonic()
+            print(_line(pack, simulated.truth), flush=True)
+
+    url = server.url_of(listener)
+    print(f"A SIMULATED 48 V, 60 Ah pack in a mild hybrid, at {speed:g} times real speed. Ctrl-C stops it.")
+    print(
+        f"  page     {url}/\n  REST     {url}/api/v1/packs\n  metrics  {url}/metrics\n\n{_HEADING}",
+        flush=True,
+    )
+    daemon.after_tick.append(print_line)
+    try:
+        with runner.saved_state(daemon, config.state):
+            await runner.serve(
+                daemon, config, listener, lambda: daemon.follow_clock(clock, simulated.catch_up)
+            )
+    finally:
+        simulated.close()
+
+
+def run(port: int | None, speed: float) -> None:
+    with tempfile.TemporaryDirectory(prefix="bmsd-demo-") as name:
+        folder = Path(name)
+        (folder / "demo.dbc").write_text(DBC_PATH.read_text().replace("\nCM_ ", f"{_MORE_MESSAGES}\nCM_ ", 1))
+        (folder / "bmsd.toml").write_text(_CONFIG)
+        config = load_config(folder / "bmsd.toml")
+        try:
+            listener = runner.listen(config, port)
+        except InputError:
+            if port is not None:
+                raise
+            listener = runner.listen(config, 0)  # a real daemon may have the usual port
+        with listener:
+            asyncio.run(_serve(config, listener, speed))

@@ -1,0 +1,159 @@
+"""One pack in the daemon: measure, update, publish. Whatever goes wrong here stays with this pack."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+from bmsd.bundle import Bundle
+from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.link import Link
+from bmsd.canbus.output import Output
+from bmsd.canbus.output_sender import Sender
+from bmsd.config import PackConfig
+from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.types import Estimate, Sample, Status
+from bmsd.quantities import QUANTITIES
+from bmsd.service.faults import Fault, Faults
+from bmsd.service.history import History
+from bmsd.service.saving import Saver, State
+
+log = logging.getLogger(__name__)
+
+
+class Role(NamedTuple):
+    """The signals that are mapped to one role, such as `current`."""
+
+    name: str
+    stale_after_s: float
+
+
+def _roles(decoder: PackDecoder) -> dict[str, Role]:
+    roles = {}
+    for role in decoder.ages(0.0):
+        signals = decoder.mapping.of_role(role)
+        more = f" and {len(signals) - 1} more" if len(signals) > 1 else ""
+        roles[role] = Role(signals[0].name + more, max(signal.stale_after_s for signal in signals))
+    return roles
+
+
+class Pack:
+    def __init__(
+        self, config: PackConfig, bundle: Bundle, decoder: PackDecoder, link: Link, outputs: list[Output]
+    ) -> None:
+        self.name = config.name
+        self.config = config
+        self.bundle = bundle
+        self.decoder = decoder
+        self.roles = _roles(decoder)
+        self.link = link
+        self.simulated = False  # the input is
+        self.faults = Faults(config.name)
+        self.history = History()
+        self.saver: Saver | None = None
+        self.sender = Sender(link, outputs)
+        self.time_s = 0.0
+        self.sample = Sample(0.0, None, None, None)
+        self.estimate = Estimate(0.0, Status.WAITING, "no input yet")
+        self.reference_soc: float | None = None
+        self._estimator = self._new_estimator()
+        self._last_good: State | None = None
+        link.add_decoder(decoder)
+
+    def keep_state(self, saver: Saver) -> None:
+        """Resume from the saved state, and save from now on."""
+        self.saver = saver
+        if saver.load(self._restore):
+            log.info("%s: resumed from the saved state", self.name, extra={"subject": self.name})
+
+    def tick(self, now_s: float) -> None:
+        self.time_s = now_s
+        before = self.estimate.status
+        try:
+            self._update(now_s)
+        except Exception as error:
+            self._recover(now_s, error)
+        if (status := self.estimate.status) is not before:
+            level = logging.WARNING if status in (Status.STALE, Status.DEGRADED) else logging.INFO
+            reason = f": {self.reason}" if self.reason else ""
+            log.log(level, "%s: %s%s", self.name, status, reason, extra={"subject": (self.name, status)})
+        self.faults.set(Fault.LINK_DOWN, self.link.fault)
+
+    def send(self, now_s: float) -> float:
+        """Send the frames that are due, and return when the next one is."""
+        due_s = self.sender.send_due(now_s, self.estimate.status, self.value)
+        self.faults.set(Fault.OUTPUT_CONFLICT, self.sender.conflict)
+        self.faults.set(Fault.TRANSMIT_BLOCKED, self.sender.blocked)
+        return due_s
+
+    @property
+    def reason(self) -> str | None:
+        """Why the status is not `ok`. The decoder knows best why a signal is missing."""
+        if self.estimate.status in (Status.WAITING, Status.STALE):
+            for role, value in (("current", self.sample.current_a), ("voltage", self.sample.voltage_v)):
+                if value is None:
+                    return self.decoder.why_missing(role)
+        return self.estimate.reason
+
+    def value(self, name: str) -> float | None:
+        """A published quantity, or None if it is unknown."""
+        source = QUANTITIES[name].source
+        value: float | None = getattr(self if source == "pack" else getattr(self, source), name)
+        return value if value is not None and math.isfinite(value) else None
+
+    def reset(self, soc: float | None, soh: float | None) -> None:
+        """Forget all that was learned, as for a replaced pack."""
+        self._estimator = self._new_estimator()
+        self._estimator.resume(soc, soh)
+        self._last_good = None
+        self.estimate = Estimate(self.time_s, Status.WAITING, "reset")
+        self.faults.set(Fault.STATE_REJECTED, None)
+        log.warning("%s: reset over HTTP, to SOC %s and SOH %s", self.name, soc, soh)
+        if self.saver:
+            self.saver.save(self.time_s, self._snapshot())
+
+    def finish(self) -> None:
+        if self.saver:
+            self.saver.finish(self.time_s, self._snapshot)
+
+    def _update(self, now_s: float) -> None:
+        self.reference_soc = self.decoder.reference_soc(now_s)
+        for sample in self.decoder.advance(now_s):
+            self.sample, self.estimate = sample, self._estimator.step(sample)
+            self.history.add(sample, self.estimate, self.reference_soc)
+            self.faults.set(Fault.INTERNAL_ERROR, None)
+        if self.saver:
+            self.saver.update(now_s, self.estimate, self._snapshot)
+
+    def _recover(self, now_s: float, error: Exception) -> None:
+        """A bug must not stop the other packs, nor leave this one's last value standing."""
+        if Fault.INTERNAL_ERROR not in self.faults.active:
+            log.error("%s: the tick failed", self.name, exc_info=error, extra={"subject": self.name})
+        self.faults.set(Fault.INTERNAL_ERROR, f"the estimator failed and was restarted: {error!r}")
+        self.sample, self.reference_soc = Sample(now_s, None, None, None), None
+        self.estimate = Estimate(now_s, Status.DEGRADED, "internal error")
+        self._estimator = self._new_estimator()
+        if self._last_good is not None:
+            try:
+                self._restore(self._last_good)
+            except ValueError:
+                self._last_good = None
+
+    def _new_estimator(self) -> Estimator:
+        config = self.config
+        return Estimator(
+            self.bundle,
+            capacity_ah=config.capacity_ah,
+            series=config.series,
+            method=config.method,
+            borrowed=config.borrowed,
+            cutoff_v=config.cutoff_v,
+        )
+
+    def _snapshot(self) -> State:
+        self._last_good = {"estimator": self._estimator.snapshot()}
+        return self._last_good
+
+    def _restore(self, state: State) -> None:
+        snapshot: Any = state.get("estimator")
+        self._estimator.restore(snapshot)
+        self._last_good = state

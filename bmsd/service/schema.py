@@ -1,0 +1,71 @@
+"""The types of the REST API, for OpenAPI."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, create_model
+
+from bmsd.estimation.types import Status
+from bmsd.quantities import COUNT, QUANTITIES, RATIO, Quantity
+from bmsd.service import history
+from bmsd.service.faults import Fault
+
+
+class SignalHealth(BaseModel):
+    name: str = Field(description="The signal, as the configuration names it.")
+    age_s: float | None = Field(description="Since its last valid value; null if there has been none.")
+    fresh: bool
+
+
+class PackFault(BaseModel):
+    code: Fault
+    message: str
+
+
+class ModelInfo(BaseModel):
+    name: str
+    digest: str
+    method: str
+    simulated: bool = Field(description="The model was trained on simulated data.")
+
+
+class Probe(BaseModel):
+    ok: bool
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class Reset(BaseModel):
+    """Known values to start from. What is left out is found from the measurements."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    soc: float | None = Field(None, ge=0, le=1)
+    soh: float | None = Field(None, ge=0.3, le=1.2)
+
+
+def _field(quantity: Quantity) -> tuple[Any, Any]:
+    unit = quantity.unit
+    note = " A fraction." if unit is RATIO else f" In {unit.name}." if unit.name else ""
+    return (int if unit is COUNT else float) | None, Field(
+        title=quantity.label, description=quantity.help + note
+    )
+
+
+_fields: dict[str, Any] = {
+    "name": (str, ...),
+    "status": (Status, ...),
+    "reason": (str | None, Field(description="Why the status is not `ok`.")),
+    "time_s": (float, Field(description="Seconds since the daemon started, or the log's time.")),
+    **{name: _field(quantity) for name, quantity in QUANTITIES.items()},
+    "soh_probabilities": (list[float] | None, Field(description="The classifier's, for classes 1 to 5.")),
+    "signals": (dict[str, SignalHealth], Field(description="By role: current, voltage, temperature...")),
+    "faults": (list[PackFault], ...),
+    "simulated": (bool, Field(description="The input comes from the demo's simulated pack.")),
+    "model": (ModelInfo, ...),
+}
+PackState = create_model("PackState", __doc__="A pack at the last tick. null means unknown.", **_fields)
+
+_columns: dict[str, Any] = dict.fromkeys(history.COLUMNS, (list[float | None], ...))
+History = create_model("History", __doc__="Columns of equal length, oldest first.", **_columns)

@@ -1,0 +1,41 @@
+"""A pack as REST, the stream, metrics and MQTT see it."""
+
+from typing import Any
+
+from bmsd.quantities import QUANTITIES
+from bmsd.service.pack import Pack
+
+View = dict[str, Any]
+
+
+def describe(pack: Pack) -> View:
+    """The fields of `schema.PackState`, as plain values."""
+    estimate, bundle = pack.estimate, pack.bundle
+    return {
+        "name": pack.name,
+        "status": estimate.status.value,
+        "reason": pack.reason,
+        "time_s": estimate.time_s,
+        **{name: pack.value(name) for name in QUANTITIES},
+        "soh_probabilities": estimate.soh_probabilities,
+        "signals": _signals(pack),
+        "faults": [{"code": code.value, "message": message} for code, message in pack.faults.active.items()],
+        "simulated": pack.simulated,
+        "model": {
+            "name": bundle.name,
+            "digest": bundle.digest,
+            "method": pack.config.method,
+            "simulated": bundle.simulated,
+        },
+    }
+
+
+def _signals(pack: Pack) -> dict[str, Any]:
+    return {
+        role: {
+            "name": pack.roles[role].name,
+            "age_s": None if age_s is None else round(age_s, 3),
+            "fresh": age_s is not None and age_s <= pack.roles[role].stale_after_s,
+        }
+        for role, age_s in pack.decoder.ages(pack.time_s).items()
+    }
