@@ -61,8 +61,8 @@ def hybrid(
 ) -> Iterator[Row]:
     """A mild hybrid's motor, which keeps a mean |I| of `c_rate` while SOC moves to `until_soc`.
 
-    It assists in acceleration and regenerates in braking. Otherwise, or when SOC has strayed from its plan, the
-    engine's load point is shifted: the motor generates if SOC is under the plan and assists if it is over.
+    It assists in acceleration and regenerates in braking. Otherwise, or when SOC has strayed from its plan,
+    it generates if SOC is under the plan and assists if it is over.
     """
     direction = 1 if until_soc > pack.soc else -1
     plan = pack.soc

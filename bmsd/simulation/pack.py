@@ -86,6 +86,7 @@ class Pack:
         self._ocv_depth, self._ocv_v = _smooth_ocv(spec)
         self._fast, self._slow = _Lag(spec.fast_rc[1]), _Lag(spec.slow_rc[1])
         self._hysteresis_v = 0.0
+        self.cell_v = self._cell_voltages(0.0)  # over the last second
 
     def current_for(self, power_w: float) -> float:
         """The current that delivers `power_w` over the next second, or the most power that there is."""
@@ -107,7 +108,7 @@ class Pack:
         cells = self._cell_voltages(c_rate)
         if protect:
             c_rate, cells = self._within_voltage_limits(c_rate, cells)
-        self.c_rate, self.limited = c_rate, c_rate != asked
+        self.c_rate, self.limited, self.cell_v = c_rate, c_rate != asked, cells
         self._advance(c_rate)
 
         current_noise, voltage_noise, temperature_noise = next(self._noise)

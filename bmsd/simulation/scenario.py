@@ -46,13 +46,13 @@ class Scenario:
         )
 
 
-def simulate(scenario: Scenario) -> Iterator[Row]:
-    """A row for each second, computed as it is asked for."""
-    return islice(_rows(scenario), scenario.duration_s)
+def simulate(scenario: Scenario, pack: Pack | None = None) -> Iterator[Row]:
+    """A row for each second, computed as it is asked for. Pass `scenario.pack()` to watch its cells."""
+    return islice(_rows(scenario, pack or scenario.pack()), scenario.duration_s)
 
 
-def _rows(scenario: Scenario) -> Iterator[Row]:
-    pack, spec, random, vehicle = scenario.pack(), scenario.spec, Random(scenario.seed), Vehicle()
+def _rows(scenario: Scenario, pack: Pack) -> Iterator[Row]:
+    spec, random, vehicle = scenario.spec, Random(scenario.seed), Vehicle()
     drive = vehicle.follow(speeds(scenario.schedule, random))
     c_rate = scenario.c_rate or (spec.hybrid_c_rate if scenario.load is Load.HYBRID else 1.0)
     match scenario.load:

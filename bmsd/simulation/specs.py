@@ -34,8 +34,8 @@ class PackSpec:
     temperature_noise_c: float = 0.05
 
 
-# Size and voltage limits are those of Bonfitto (2020): 14s12p of 5 Ah high-power pouch cells, whose load moves
-# 12 Ah in 120 s. The paper gives no circuit, so the rest is typical of such a cell and was not measured.
+# Size and voltage limits are those of Bonfitto (2020): 14s12p of 5 Ah high-power pouch cells.
+# The paper gives no circuit, so the rest is typical of such a cell and was not measured.
 NMC_48V = PackSpec(
     capacity_ah=60.0,
     series=14,

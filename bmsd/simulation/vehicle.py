@@ -33,7 +33,7 @@ class Vehicle:
         return force_n * speed_ms
 
     def follow(self, speeds_kmh: Iterator[float]) -> Iterator[tuple[float, float]]:
-        """Each second's mean speed, and the motor's load as a fraction of its rating (negative in braking)."""
+        """Each second's mean speed, and the motor's load as a share of its rating, negative in braking."""
         for before, after in pairwise(speeds_kmh):
             power_w = self.wheel_power_w(before, after)
             load = power_w * (self.regenerated if power_w < 0 else 1.0) / self.motor_w
