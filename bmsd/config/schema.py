@@ -1,5 +1,6 @@
 """The tables and keys of the configuration file."""
 
+import unicodedata
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from pydantic import (
 )
 
 from bmsd.config.base import ConfigPath, Number, Section
+from bmsd.config.limits import LimitsConfig
 from bmsd.config.service import HttpConfig, OutputConfig, StateConfig
 from bmsd.config.signals import SHIPPED_SIGNALS, ProtectionConfig, SignalsConfig
 from bmsd.config.text import quoted
@@ -31,6 +33,7 @@ class PackConfig(Section):
     series: StrictInt | None = Field(None, ge=1, le=2000)
     borrowed: StrictBool | None = None
     cutoff_v: Number | None = Field(None, gt=0, le=5)  # of one cell
+    limits: LimitsConfig = Field(default_factory=lambda: LimitsConfig.model_validate({}))
 
     interface: str = "socketcan"
     channel: str = Field("can0", min_length=1)
@@ -62,6 +65,7 @@ class PackConfig(Section):
     @field_validator("name")
     @classmethod
     def _fits_a_url_and_a_file_name(cls, name: str) -> str:
+        name = unicodedata.normalize("NFC", name)
         if not (name[:1].isalnum() and len(name) <= 64 and all(c.isalnum() or c in "_-. " for c in name)):
             raise ValueError("must be 1 to 64 letters, digits, spaces, '_', '-' or '.', not led by a sign")
         return name

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import hypot, inf, isfinite
 from typing import Any
 
+from bmsd.estimation.advice import Advice, Advisor, Extremes, Lifetime, Limits
 from bmsd.estimation.display import Display
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.model import Model
@@ -12,7 +13,7 @@ from bmsd.estimation.sensors import Plausibility, StepResponse
 from bmsd.estimation.types import Estimate, Sample, Status
 
 SNAPSHOT_VERSION = 1
-STORED_SOC_SIGMA = 0.003
+STORED_SOC_SIGMA = 0.002
 # What another maker's cell adds. No filter can see it: the whole voltage curve is shifted.
 BORROWED_SOC_SIGMA = 0.07
 BORROWED_SOH_SIGMA = 0.05
@@ -41,6 +42,7 @@ class Estimator:
         method: str | Callable[[Model], Method] = DEFAULT_METHOD,
         borrowed: bool | None = None,
         cutoff_v: float | None = None,
+        limits: Limits | None = None,
     ) -> None:
         cell = model.cell
         self._model = model
@@ -55,6 +57,12 @@ class Estimator:
         self._method = self._build()
         self._plausibility = Plausibility(cell, self.series)
         self._response = StepResponse()
+        self.lifetime = Lifetime()
+        self.advisor = (
+            Advisor(model, self.capacity_ah, self.series, limits or Limits(), cutoff_v or cell.cutoff_v)
+            if Advisor.suits(model)
+            else None
+        )
         self._display = Display(cutoff_v or cell.cutoff_v, cell.full_v)
         self._temperature_c = sum(cell.temperature_c) / 2 if cell.temperature_c else 25.0
         self._seconds_without_temperature = self._seconds_without_voltage = 0
@@ -93,7 +101,33 @@ class Estimator:
             return self._with_health(Estimate(time_s, Status.DEGRADED, _REVERSED))
         second = Second(c_rate, cell_v, self._temperature_c, sample)
         self._method.step(second)
-        return self._estimate(time_s, second)
+        estimate = self._estimate(time_s, second)
+        if estimate.soc is not None:
+            c_rate -= self._method.offset_c_rate or 0.0
+            settled_soc = None if estimate.status is Status.CONVERGING else estimate.soc
+            self.lifetime.push(c_rate * self.capacity_ah, voltage_v, temperature_c, c_rate, settled_soc)
+            if self.advisor:
+                self.advisor.push(second, c_rate, self._method.soc or 0.0)
+        return estimate
+
+    def advise(
+        self,
+        estimate: Estimate,
+        cells: Extremes | None = None,
+        temperatures: Extremes | None = None,
+        *,
+        cells_missing: bool = False,
+        unix_s: float | None = None,
+    ) -> Advice:
+        """Energy, time and power limits at the latest estimate, to which this adds the predicted voltage.
+
+        It costs several steps, so only a caller that publishes them asks. `unix_s` dates the SOH history.
+        """
+        if estimate.soh is not None and estimate.status is Status.OK:
+            self.lifetime.note_soh(estimate.soh, unix_s)
+        if self.advisor is None:
+            return Advice(limits_withheld="the model has no circuit; train it again")
+        return self.advisor.advise(estimate, cells, temperatures, cells_missing)
 
     def snapshot(self) -> dict[str, Any]:
         """What to keep over a restart, as JSON values."""
@@ -110,6 +144,8 @@ class Estimator:
             "soc_display": self._display.value,
             "soh": method.health and method.health.soh,
             "learned": method.snapshot(),
+            "lifetime": self.lifetime.snapshot(),
+            "drive": self.advisor and self.advisor.usage.snapshot(),
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
@@ -134,6 +170,10 @@ class Estimator:
         same_model = (snapshot["model"], snapshot["method"]) == (self._model.digest, self._method_name)
         if same_model and same_capacity and snapshot["series"] == self.series:
             self._method.restore(snapshot["learned"])
+        lifetime = Lifetime.from_snapshot(snapshot.get("lifetime", {}))
+        if self.advisor and same_capacity and snapshot.get("drive"):
+            self.advisor.usage.restore(snapshot["drive"])
+        self.lifetime = lifetime
         self._display.value = display
 
     def _resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
@@ -143,7 +183,10 @@ class Estimator:
     def _pass_gap(self, time_s: float) -> None:
         last, self._last_time_s = self._last_time_s, time_s
         if last is not None and not 0 <= time_s - last < 1.5:
-            self._method.skip(time_s - last - 1 if time_s > last else inf)
+            gap_s = time_s - last - 1 if time_s > last else inf
+            self._method.skip(gap_s)
+            if self.advisor:
+                self.advisor.usage.skip(gap_s)
             self._response.interrupt()
 
     def _without_voltage(self, time_s: float, c_rate: float, reason: str) -> Estimate:

@@ -31,10 +31,11 @@ def fit(data: TrainingSet, progress: Progress, ocv: str = "anfis", effort: float
     curve = OCV_MODELS[ocv].fit(problem.ocv_socs, free_ocv_v, np.sqrt(problem.ocv_weight) + 1e-3)
     low, high = problem.ocv_socs[[0, -1]].round(4).tolist()
     ocv_v = extend_ocv(curve(SOC_GRID.clip(low - SOC_STEP, high + SOC_STEP)), low, high)
-    one_rc, three_rc = (
-        problem.surfaces(problem.solve(taus_s, growth, ocv_v), taus_s, growth)
-        for taus_s in ([tau_s], _THREE_TAUS_S)
-    )
+    solution = problem.solve([tau_s], growth, ocv_v)
+    one_rc = problem.surfaces(solution, [tau_s], growth)
+    # The collapse just before the cut-off looks like an outlier, and is what limits and energy depend on.
+    problem.discount_outliers(solution, severity=0.25)
+    three_rc = problem.surfaces(problem.solve(_THREE_TAUS_S, growth, ocv_v), _THREE_TAUS_S, growth)
     progress(_TASK, 0.4)
 
     trials = Trials(rows, Circuit(ocv_v, one_rc), effort)
@@ -46,10 +47,19 @@ def fit(data: TrainingSet, progress: Progress, ocv: str = "anfis", effort: float
         "ocv": {"model": ocv, "soc": [low, high]},
         "one_rc": one_rc.model_dump(),
         "three_rc": three_rc.model_dump(),
+        "drive": _typical_drive(rows),
         "ekf": ekf.model_dump(),
         "anoe": anoe.model_dump(),
     }
     return Part(parameters, {OCV_FILE: curve.to_onnx()})
+
+
+def _typical_drive(rows: Rows) -> list[float]:
+    """The C-rate at which most charge was drawn, its slow mean there, and the peaks."""
+    drawn = np.maximum(rows.c_rate, 0) + 1e-9
+    means = [np.average(c_rate, weights=drawn) for c_rate in (drawn, rows.lagged(_THREE_TAUS_S[-1]))]
+    peak = np.quantile(drawn, 0.99, weights=drawn, method="inverted_cdf")
+    return [round(float(c_rate), 3) for c_rate in (*means, peak)]
 
 
 def _growth(problem: Problem) -> float:

@@ -1,4 +1,4 @@
-"""Fitting the papers' NARX shapes by Levenberg-Marquardt, in open loop as they do, or through the closed loop."""
+"""Fitting the papers' NARX shapes by Levenberg-Marquardt, through the closed loop or in open loop."""
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from bmsd.training.methods.levenberg import Perceptron, Report, Scaling, minimis
 from bmsd.training.methods.rows import Indices, Rows
 from bmsd.training.types import Part, Progress, TrainingSet
 
-_OPEN_ROWS, _OPEN_ITERATIONS = 6000, 60
-_EPISODES, _EPISODE_S, _CLOSED_ITERATIONS = 400, 160, 50
+_OPEN_ROWS, _OPEN_ITERATIONS = 4000, 40
+_EPISODES, _EPISODE_S, _CLOSED_ITERATIONS = 300, 128, 40
 _SETTLE_S, _SCORED_EVERY_S = 80, 8
 _CHECKED_S = 3000
+_FEEDBACK_NOISE = 0.01
 
 
 def fit(
@@ -29,14 +30,16 @@ def fit(
     now = _starts(rows, _OPEN_ROWS, 1, shape)
     feedback = rows.soc[now[:, None] - np.arange(1, shape.delays + 1)]
     if recovers:
-        feedback += random.normal(0, 0.05, (len(now), 1))
+        feedback += random.normal(0, _FEEDBACK_NOISE, (len(now), 1))
     inputs = np.hstack([feedback, _signals(rows, now, shape)])
     scaling = Scaling(inputs)
     iterations = max(round(_OPEN_ITERATIONS * effort), 5)
     decay = 1e-7 if recovers else 0.0
-    weights = network.fit(
-        scaling(inputs), rows.soc[now], iterations, decay, report(0, 1 if open_loop else 0.2)
-    )
+    scaled = scaling(inputs)
+    if not open_loop:
+        # Given several true SOCs, it would extrapolate their trend, which diverges once they are its own.
+        scaled[:, 1 : shape.delays] = network.layers(network.initial)[0][0][1 : shape.delays] = 0.0
+    weights = network.fit(scaled, rows.soc[now], iterations, decay, report(0, 1 if open_loop else 0.2))
 
     if not open_loop:
         loop = ClosedLoop(
@@ -104,7 +107,7 @@ class ClosedLoop:
 
 
 def _starts(rows: Rows, count: int, length_s: int, shape: Shape) -> Indices:
-    """Seconds with a labelled past as long as the delays, and if any has it, `length_s` of their run ahead."""
+    """Seconds with labels as far back as the delays and, if any has it, `length_s` of its run ahead."""
     usable = np.ones(len(rows.soc), bool)
     for delay in range(1, shape.delays + 1):
         usable &= np.roll(np.isfinite(rows.soc), delay) & (np.roll(rows.run_end, delay) == rows.run_end)

@@ -125,10 +125,10 @@ class Problem:
             float(np.average(residual_v**2, weights=self.weight)),
         )
 
-    def discount_outliers(self, solution: Solution) -> None:
+    def discount_outliers(self, solution: Solution, severity: float = 1.0) -> None:
         """Cauchy weights, so that a mislabelled stretch or another cell's log does not bend the fit."""
         scale_v = 4 * max(float(np.median(np.abs(solution.residual_v))), _MIN_ERROR_V)
-        self.weight = 1 / (1 + (solution.residual_v / scale_v) ** 2)
+        self.weight = (1 + (solution.residual_v / scale_v) ** 2) ** -severity
 
     def surfaces(self, solution: Solution, taus_s: Sequence[float], growth: float) -> Surfaces:
         # Capped, so that outliers widen the error without ruling it.
@@ -147,7 +147,7 @@ class Problem:
             growth_per_fade=round(growth, 3),
             ocv_shift_v=solution.shift_v.round(4).tolist(),
             error_v=error_v.round(4).tolist(),
-            discharging=solution.resistances[0].round(5).tolist(),
+            discharging=_rising_to_empty(self.socs, solution.resistances[0]).round(5).tolist(),
             charging=solution.resistances[1].round(5).tolist(),
         )
 
@@ -164,6 +164,16 @@ class Problem:
         steps = np.vstack([np.kron(across, by_soc), 0.3 * np.kron(np.diff(across, axis=0), along)])
         form: Floats = steps.T @ steps
         return form
+
+
+def _rising_to_empty(socs: Floats, resistances: Floats) -> Floats:
+    """The logs stop at the cut-off, below which the fit would relax. There the last rise is carried on."""
+    result = resistances.copy()
+    for row in result.transpose(1, 0, 2):
+        peak = int(row.sum(axis=0)[: max(np.searchsorted(socs, _SOC_ZONES[0]), 1)].argmax())
+        rise = np.maximum(row[:, peak] - row[:, peak + 1], 0) / (socs[peak + 1] - socs[peak])
+        row[:, :peak] = row[:, [peak]] + np.outer(rise, socs[peak] - socs[:peak])
+    return result
 
 
 def _temperature_knots(temperature_c: Floats) -> Floats:

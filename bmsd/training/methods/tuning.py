@@ -67,7 +67,7 @@ class Trials:
         names: tuple[str, ...],
         factor: float,
     ) -> Tuning:
-        """From the best start, scale each value in turn by `factor`, up or down, for as long as that clearly helps."""
+        """From the best start, scale each value in turn, up or down, while that clearly helps."""
         scores = [self._score(method, start) for start in starts]
         (least, unexplained), best = min(scores), starts[scores.index(min(scores))]
         for name in names:
