@@ -22,7 +22,7 @@ _NOT_A_MEASUREMENT = re.compile(
 )
 _SOMETHING_ELSE = re.compile(
     r"\b(12 ?v|lv|aux|sli|motor|inv|dc ?dc|ac|phase|charger|chg|obc|evse|heater|ptc|cabin|amb|outside"
-    r"|cool|inlet|outlet|fan|pump|supply|iso|link|pcb|board|shunt)"
+    r"|interior|cool|inlet|outlet|fan|pump|supply|iso|link|pcb|board|shunt)"
 )
 _PART = re.compile(r"\b(cell|brick|module|block|max|min|high|low|(dis)?charge)")
 

@@ -28,9 +28,9 @@ class VoltageGate:
             return True
         self._ramping |= after_zero
         look_s = voltage.read_s - voltage.first_s
-        if look_s < _SHORTEST_LOOK_S and not collapsed:
-            return None
         rise = (voltage.value - voltage.first) / voltage.value if voltage.value else 1.0
+        if look_s < _SHORTEST_LOOK_S and not collapsed and abs(rise) <= _SETTLED_RISE_PER_S:
+            return None
         limit = (_SETTLED_RISE_PER_S if self._ramping else _RISE_PER_S) * look_s
         self.is_open = not collapsed and -0.15 < rise <= limit
         self._ramping = not self.is_open

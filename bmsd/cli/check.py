@@ -13,7 +13,8 @@ from bmsd.canbus.mapping import ROLES, Mapping
 from bmsd.cli.console import note
 from bmsd.cli.options import ConfigFile, PackName, with_table_options
 from bmsd.config import PackConfig, load_config
-from bmsd.config.text import printable
+from bmsd.config.text import printable, quoted
+from bmsd.config.units import quantity_of
 from bmsd.errors import InputError
 from bmsd.estimation.estimator import Estimator
 from bmsd.logs import stream_samples
@@ -76,6 +77,9 @@ def _describe(pack: PackConfig) -> None:
             print(
                 printable(f"  {role}: {first.name}{scaling} in {format_id(*first.message.identifier)}{more}")
             )
+    for mapped in (m for m in mapping.signals if m.role in ("current", "voltage", "temperature")):
+        if (unit := mapped.signal.unit) and not quantity_of(unit) and (mapped.scale, mapped.offset) == (1, 0):
+            note(f"{pack.place}: {quoted(mapped.name)} is not converted from the unknown {quoted(unit)}")
     if pack.dbc and not (pack.capacity_ah and pack.series):
         note(f"{pack.place}: without capacity_ah and series, the model's own are used: {size}")
     if (

@@ -1,4 +1,4 @@
-"""bmsd decode"""
+"""`bmsd decode`."""
 
 import sys
 from pathlib import Path

@@ -41,8 +41,8 @@ _UNITS = {
 
 def conversion(quantity: str, unit: str) -> Conversion | None:
     """How to get from `unit` to s, A, V, °C, km/h, Ah or a fraction. None if it is not a unit of that."""
-    # A degree sign that went through the wrong code page leaves one of these behind.
-    word = re.sub(r"[\s_°º˚â\ufffd]|deg(rees?)?", "", unicodedata.normalize("NFKC", unit).lower())
+    # This drops a degree sign, and whatever another code page has made of one.
+    word = re.sub(r"[^!-~μ]|_|deg(rees?)?", "", unicodedata.normalize("NFKC", unit).lower())
     return _UNITS[quantity].get(word)
 
 

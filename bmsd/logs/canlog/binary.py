@@ -20,7 +20,7 @@ def binary_format(head: bytes) -> str | None:
 
 def binary_frames(source: Source, name: str) -> Iterator[Frame]:
     if name == "MF4" and not importlib.util.find_spec("asammdf"):
-        raise InputError(f"{source.path}: reading the MF4 format needs an extra: pip install 'bmsd[mf4]'")
+        raise InputError(f"{source.path}: reading the MF4 format needs an extra: pip install '.[mf4]'")
     import can
 
     # The readers seek, and asammdf mends an unfinished file in place, so they get a copy.

@@ -9,16 +9,17 @@ from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
 from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
-from bmsd.logs.canlog.savvycan import SavvyCan
+from bmsd.logs.canlog.savvycan import SavvyCan, savvycan_header
 from bmsd.logs.canlog.vendors import Asc, Crtd, Trc
 from bmsd.logs.source import Source
 
 logger = logging.getLogger(__name__)
 
 FORMATS = "candump -l, candump -ta, ASC, BLF, TRC, MF4, SavvyCAN CSV and CRTD"
-_LINE_FORMATS = (Candump, CandumpScreen, SavvyCan, Crtd, Asc, Trc)
+_LINE_FORMATS = (Candump, CandumpScreen, Crtd, Asc, Trc)
 _HEAD_LINES = 1000
 _STRAY = (ValueError, IndexError, KeyError)
+_HALF_A_BYTE = re.compile(rf"[ ,;\t]{HEX}")  # at the end of a cut file, where bytes may lack a leading zero
 _WITHOUT_TIME = re.compile(rf"\s*(?:(?:\S+\s+)?{HEX}{{3,8}}#{HEX}*|{HEX}{{3}}(?: ?{HEX}{{2}}){{1,8}})\s*")
 
 
@@ -58,7 +59,7 @@ class CanLog:
                 if not text or text.isspace():
                     continue
                 try:
-                    if self.source.unterminated and isinstance(form, Crtd) and len(text.split()[-1]) < 2:
+                    if self.source.unterminated and _HALF_A_BYTE.search(text[-2:]):
                         raise ValueError("half a byte")
                     frame = form.parse(text, line)
                 except _STRAY:
@@ -83,6 +84,8 @@ def recognise(source: Source) -> CanLog | None:
     if name := binary_format(source.head):
         return CanLog(source, name)
     head = source.head_lines[:_HEAD_LINES]
+    if savvycan_header(head):
+        return CanLog(source, SavvyCan(head))
     counts = {kind: _frames_in(kind(head), head) for kind in _LINE_FORMATS}
     best = max(counts, key=counts.__getitem__)
     return CanLog(source, best(head)) if counts[best] else None
@@ -95,8 +98,6 @@ def _frames_in(form: LineFormat, head: Sequence[str]) -> int:
             frame = form.parse(text, line)
         except _STRAY:
             continue
-        except UnreadableError:
-            return len(head)
         # Bare numbers with spaces between them, as in a table, can pass for the oldest TRC.
         count += frame is not None and (not isinstance(form, Trc) or ")" in text or head[0].startswith(";"))
     return count

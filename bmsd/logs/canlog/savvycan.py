@@ -8,47 +8,50 @@ from bmsd.config.text import quoted
 from bmsd.logs.canlog.lines import LineFormat, UnreadableError, data_frame, hex_bytes, number
 from bmsd.logs.stamps import parse_stamp
 
-_HEADER = re.compile(r'"?time ?stamp"?([,;\t])"?id"?\1"?extended', re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 _WRAP_US = 1 << 32  # a GVRET logger's clock
 _MOST_FRAMES_A_SECOND = 25_000  # more than a bus can carry
 _REMEDY = "use the file as the logger wrote it"
 
 
+def savvycan_header(head: Sequence[str]) -> tuple[str, list[str]] | None:
+    """The delimiter and the titles, in lower case and without spaces."""
+    for text in (re.sub(r'[ _"\xa0]', "", text.lower()) for text in head[:50]):
+        for delimiter in ",;\t":
+            titles = text.split(delimiter)
+            if {"timestamp", "id", "extended", "d1"} <= set(titles) and {"len", "dlc"} & set(titles):
+                return delimiter, titles
+    return None
+
+
 class SavvyCan(LineFormat):
     name = "SavvyCAN CSV"
 
     def __init__(self, head: Sequence[str]) -> None:
-        found = next(filter(None, map(_HEADER.match, head)), None)
-        self._delimiter = found[1] if found else ","
-        titles = self._cells(found.string.lower()) if found else []
-        self._data = titles.index("d1") if "d1" in titles else 0
-        self._bus = titles.index("bus") if "bus" in titles else None
+        self._delimiter, titles = savvycan_header(head) or (",", [])
+        self._place = place = {"len" if title == "dlc" else title: n for n, title in enumerate(titles)}
+        # CAN FD frames run on past the header's D8.
+        self._data = [place[f"d{n}"] for n in range(1, 9) if f"d{n}" in place]
+        self._data += range(self._data[-1] + 1, self._data[-1] + 57)
         self._last_us = self._wraps_us = 0.0
         self._first_s: dict[str, float] = {}
         self._frames: dict[str, int] = {}
 
-    def _cells(self, text: str) -> list[str]:
-        return text.replace('"', "").replace(" ", "").split(self._delimiter)
-
     def parse(self, text: str, line: int) -> Frame | None:
-        if not self._data:
-            raise ValueError("no header")
-        if _HEADER.match(text):
+        cells, place = [cell.strip(' "') for cell in text.split(self._delimiter)], self._place
+        identifier, time = cells[place["id"]], cells[place["timestamp"]]
+        if identifier.lower() == "id":
             return None
-        cells = self._cells(text)
-        if "+" in text and (mangled := next(filter(_SCIENTIFIC.fullmatch, cells), None)):
-            raise UnreadableError(
-                f"a spreadsheet has mangled this log: {quoted(mangled)} was an identifier or time; {_REMEDY}"
-            )
-        words, length = cells[self._data :], int(cells[self._data - 1])
-        # Leading zeros are often lost. Only at the very end of a line may one digit be half of a cut byte.
-        padded = len(cells[1]) == 8 and len(words) == length
-        data = hex_bytes(words if padded else [word and word.zfill(2) for word in words], length)
-        can_id, bus = int(cells[1], 16), "0" if self._bus is None else cells[self._bus]
-        time_s = self._time_s(text.split(self._delimiter, 1)[0].strip(' "'))
+        if "+" in text and (mangled := next(filter(_SCIENTIFIC.fullmatch, (identifier, time)), None)):
+            cause = f"a spreadsheet has mangled this log: {quoted(mangled)} was an identifier or time"
+            raise UnreadableError(f"{cause}; {_REMEDY}")
+        length = int(cells[place["len"]])
+        words = [cells[n] for n in self._data[:length]]
+        data = hex_bytes([word and word.zfill(2) for word in words], length)
+        can_id, bus = int(identifier, 16), cells[place["bus"]] if "bus" in place else "0"
+        time_s = self._time_s(time)
         self._check_rate(bus, time_s)
-        return data_frame(time_s, can_id, cells[2].lower() in ("true", "1"), data, bus, line)
+        return data_frame(time_s, can_id, cells[place["extended"]].lower() in ("true", "1"), data, bus, line)
 
     def _time_s(self, cell: str) -> float:
         if ":" in cell:

@@ -36,6 +36,8 @@ def rank(candidates: Sequence[Candidate], seen: Mapping[Candidate, Seen]) -> dic
         scale, offset = _conversion(candidate, record)
         low, high = (-40, 70) if candidate.role == "temperature" else ROLES[candidate.role].possible
         possible = record.has_values and low <= record.high * scale + offset <= high
+        # A SOC that is 0 throughout is a field that this pack does not fill.
+        possible &= candidate.role != "reference_soc" or record.high > 0
         return possible, candidate.score, record.rate_hz or 0
 
     return {

@@ -2,12 +2,13 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from bmsd.config.text import quoted, suggestion
-from bmsd.config.units import Conversion, conversion
+from bmsd.config.units import Conversion, conversion, quantity_of
 from bmsd.errors import InputError
 from bmsd.logs.options import TableOptions
 from bmsd.logs.source import Source
@@ -87,7 +88,7 @@ def letters(title: str) -> str:
 
 def _name_and_unit(title: str, quantity: str) -> tuple[str, str]:
     """Split `Current(A)`, `Voltage [mV]`, `Test Time / s` or `current_ampere`."""
-    title = title[:200].strip()
+    title = unicodedata.normalize("NFKC", title[:200]).strip()
     if found := re.fullmatch(r"(.+?)[(\[{]([^()\[\]]*)[)\]}](.*)", title):
         return letters(found[1] + found[3]), found[2].strip()
     for found in re.finditer(r"[_ /,.-]|(?=[°%])", title):
@@ -166,8 +167,8 @@ def find_header(source: Source, options: TableOptions) -> Header:
 def _units_row(lines: Sequence[str], delimiter: str) -> dict[int, str]:
     """Some testers put the units in a row of their own."""
     cells = [cell.strip("[]()") for line in lines for cell in split(line, delimiter)]
-    has_units = all(any(conversion(q, cell) for cell in cells) for q in ("current", "voltage"))
-    return dict(enumerate(cells)) if has_units else {}
+    has_units = any(map(quantity_of, cells)) and not any(re.match(r"[-+.]?\d[\d.,:]", c + ".") for c in cells)
+    return {n: cell for n, cell in enumerate(cells) if cell != "-"} if has_units else {}
 
 
 def _column(titles: list[str], units: dict[int, str], role: str, chosen: Mapping[str, str]) -> Column | None:

@@ -12,7 +12,7 @@ import numpy as np
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
 from bmsd.logs import stamps
-from bmsd.logs.options import CurrentSign, DateOrder, Decimal, TableOptions
+from bmsd.logs.options import DateOrder, Decimal, TableOptions
 from bmsd.logs.source import Source, open_source
 from bmsd.logs.table import cells
 from bmsd.logs.table.header import ROLES, find_header, split
@@ -21,6 +21,7 @@ from bmsd.logs.table.types import Floats, Table
 
 logger = logging.getLogger(__name__)
 _LATEST_S = 1e11  # the year 5138 in Unix time, and 1973 in milliseconds
+_SPREADSHEET_DAYS = (32_874, 54_789)  # the years 1990 to 2050
 _OPEN_CELL_CHARACTERS = 1 << 16
 
 
@@ -190,11 +191,23 @@ class _Reader:
             )
             raise self._source.error(lines[over[0]], cause)
         if self._factor is None:
-            sign, title = self._options.current_sign, self._header.columns["current"].title
-            self._factor = {CurrentSign.CHARGE: -1.0, CurrentSign.DISCHARGE: 1.0}[sign] if sign else None
-            self._factor = self._factor or current_factor(self._source.path, title, Table.of(columns))
+            self._check_time_unit(columns["time_s"], lines[0])
+            title, sign = self._header.columns["current"].title, self._options.current_sign
+            self._factor = current_factor(self._source.path, title, Table.of(columns), sign)
         columns["current_a"] = columns["current_a"] * self._factor + 0.0
         return Table.of(columns)
+
+    def _check_time_unit(self, time_s: Floats, line: int) -> None:
+        """A time without a unit is in seconds, unless it looks otherwise."""
+        if self._stamped or self._header.columns["time"].unit or len(time_s) < 2:
+            return
+        step_s = float(np.median(np.diff(time_s)))
+        if _SPREADSHEET_DAYS[0] < time_s[0] < _SPREADSHEET_DAYS[1] and step_s < 0.02:
+            cause = f"{time_s[0]:g} may be a spreadsheet's date, in days; give --column time=HEADER:d or :s"
+            raise self._source.error(line, cause)
+        if step_s >= 50:
+            text = "%s: rows are taken as %g seconds apart; for milliseconds, give --column time=HEADER:ms"
+            logger.warning(text, self._source.path, step_s)
 
     def _check_times(self, time_s: Floats, lines: range | list[int]) -> None:
         if (huge := np.flatnonzero(~(abs(time_s) < _LATEST_S))).size:

@@ -1,0 +1,186 @@
+import math
+from pathlib import Path
+
+import cantools
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.canbus.dbc import MAX_DBC_BYTES, load_dbc, parse_dbc
+from bmsd.canbus.protection import Crc
+from bmsd.errors import InputError
+from tests.inputs import DBC, damaged, seeded
+
+LAYOUT = '0|8@1+ (1,0) [0|0] "" X'
+
+
+def parse(text):
+    return parse_dbc(text, Path("car.dbc"))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        f"BO_ 1 A: 8 X\n SG_ One : {LAYOUT}\n SG_ Overlap : {LAYOUT}",
+        'BO_ 1 A: 1 X\n SG_ Wide : 0|32@1+ (1,0) [0|0] "" X',
+        'VAL_ 999 Orphan 0 "off" ;\nVAL_ 256 Nobody 0 "off" ;',
+        f"BO_ 1 0x001: 8 X\n SG_ 12V-bus : {LAYOUT}",
+        f"BO_ 1 A: 8 X\n SG_ Blank : {LAYOUT}\n SG_ Blank : {LAYOUT}\nBO_ 2 A: 8 X",
+        f"BO_ oops\n SG_ Current : {LAYOUT}",
+        'CM_ SG_ 256 Current "never closed',
+        'CM_ "quotes a definition:\nBO_ 5 Pack: 8 X\n SG_ Current : 8|8@1+ (1,0) [0|0]\nend";',
+        "<<<<<<< stray text",
+    ],
+)
+@pytest.mark.parametrize("first", [True, False])
+def test_a_fault_elsewhere_does_not_block(fault, first):
+    message, signal = parse(f"{fault}\n{DBC}" if first else f"{DBC}{fault}\n").find("Pack.Current")
+    assert (message.can_id, signal.to_value(signal.bits.get(b"\xf6\xff"))) == (256, -1)
+
+
+@pytest.mark.parametrize(
+    ("definition", "cause"),
+    [
+        (' SG_ S : 8|16@1+ (1,0) [0|0] "" X', "does not fit in the 2 bytes"),
+        (' SG_ S : 0|0@1+ (1,0) [0|0] "" X', "is 0 bits long"),
+        (' SG_ S : 0|8@1+ (0,0) [0|0] "" X', "has a scale of 0"),
+        (" SG_ S : 0|8@1+", "is not written as"),
+        (f" SG_ S m1 : {LAYOUT}", "is multiplexed, but"),
+        (f" SG_ S : {LAYOUT}\nSIG_VALTYPE_ 257 S : 1;", "is a float of 8 bits"),
+    ],
+)
+def test_a_fault_in_a_mapped_signal_has_its_line(definition, cause):
+    with pytest.raises(InputError, match=rf"car\.dbc: line 10: Heat\.S {cause}"):
+        parse(DBC + definition).find("Heat.S")
+
+
+def test_a_repeated_name_is_resolved_by_identifier():
+    dbc = parse(f"{DBC}BO_ 512 Pack: 8 X\n SG_ Current : {LAYOUT}")
+    with pytest.raises(InputError, match=r"line 3 and line 11 .* 0x100"):
+        dbc.find("Pack.Current")
+    assert dbc.find("0x200.Current")[0].can_id == 512
+
+
+@pytest.mark.parametrize("name", ["Pack.Curent", "pack.current", "Heat.Current", "Current"])
+def test_a_misspelt_signal_gets_the_nearest(name):
+    with pytest.raises(InputError, match=r"did you mean 'Pack\.Current'"):
+        parse(DBC).find(name)
+
+
+@pytest.mark.parametrize("number", [0x18FF50E5, 0x98FF50E5])
+def test_a_long_identifier_is_extended_with_or_without_its_flag(number):
+    assert parse(f"BO_ {number} A: 8 X").messages[0].identifier == (0x18FF50E5, True)
+
+
+def test_odd_and_long_names():
+    dbc = parse(
+        f'BO_ 1 0x373: 8 X\n SG_ 00_V.a : {LAYOUT}\nBA_ "SystemSignalLongSymbol" SG_ 1 00_V.a "Whole";'
+    )
+    assert dbc.find("0x373.Whole") == dbc.find("0x373.00_V.a")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+def test_encodings(tmp_path, encoding):
+    (tmp_path / "a.dbc").write_bytes(DBC.replace("\n", "\r\n").encode(encoding))
+    assert load_dbc(tmp_path / "a.dbc").find("Heat.T1")[1].unit == "°C"
+
+
+def test_only_codes_that_mean_no_reading_are_not_available():
+    table = (
+        'VAL_ 256 Current 0 "No current" 1 "No Error" -32768 "CURRENT_SNA"\n 5 "Signal ungültig" 6 "Init" ;'
+    )
+    assert parse(DBC + table).find("Pack.Current")[1].not_available == (0x8000, 5, 6)
+
+
+def test_limits(tmp_path):
+    with (tmp_path / "big.dbc").open("wb") as file:
+        file.truncate(MAX_DBC_BYTES + 1)
+    with pytest.raises(InputError, match="limit of 32 MiB"):
+        load_dbc(tmp_path / "big.dbc")
+    with pytest.raises(InputError, match="line 10: longer than the limit"):
+        parse(DBC + "x" * 300_000)
+    with pytest.raises(InputError, match="not a DBC"):
+        parse("time_s,current_a\n")
+
+
+@st.composite
+def layouts(draw):
+    size, is_float = draw(st.sampled_from([8, 12, 64])), draw(st.booleans())
+    length = draw(st.sampled_from([32, 64]) if is_float else st.integers(1, 64))
+    first, big = draw(st.integers(0, 8 * size - length)), draw(st.booleans())
+    scale, offset = draw(st.sampled_from([1, 0.1, -0.05, 1e-5])), draw(st.sampled_from([0, -40, 819.2]))
+    layout = f"{first ^ 7 if big else first}|{length}@{int(not big)}{draw(st.sampled_from('+-'))}"
+    text = f'VERSION ""\nBO_ 1 M: {size} X\n SG_ S : {layout} ({scale},{offset}) [0|0] "" X\n'
+    return text + f"SIG_VALTYPE_ 1 S : {length // 32};\n" * is_float, draw(
+        st.binary(min_size=size, max_size=size)
+    )
+
+
+@seeded(300)
+@given(layouts())
+def test_decoding_agrees_with_cantools(case):
+    text, data = case
+    signal = parse(text).find("M.S")[1]
+    expected = cantools.database.load_string(text, "dbc").decode_message(1, data)["S"]
+    raw = signal.bits.get(data)
+    assert signal.to_value(raw) == pytest.approx(expected, rel=1e-12, nan_ok=True)
+
+    written = bytearray(byte ^ 0xFF for byte in data)
+    signal.bits.put(written, raw)
+    changed = int.from_bytes(bytes(a ^ b ^ 0xFF for a, b in zip(written, data, strict=True))).bit_count()
+    assert (signal.bits.get(written), changed) == (raw, signal.bits.length)
+    if signal.bits.length <= 24 and math.isfinite(expected):
+        assert signal.to_raw(expected) == raw
+
+
+@pytest.mark.parametrize(
+    "name", ["dbc_only/foxbms.dbc", "dbc_only/IVT-S_12082020.dbc", "tesla_model3/Model3CAN.dbc"]
+)
+def test_real_dbcs_read_as_in_cantools(shared, name):
+    path = shared / "data/can" / name
+    theirs = {
+        (m.frame_id, s.name): (s.start, s.length, s.is_signed, s.scale, s.offset, s.multiplexer_ids or [])
+        for m in cantools.database.load_file(path, strict=False).messages
+        for s in m.signals
+    }
+    ours = {
+        (m.can_id, s.name): (
+            *(s.bits.start, s.bits.length, s.is_signed, s.scale, s.offset),
+            [value for low, high in s.multiplexer_values for value in range(low, high + 1)],
+        )
+        for m, s in load_dbc(path).all_signals()
+        if not m.fault
+    }
+    assert ours == theirs
+
+
+@seeded(300)
+@given(
+    damaged(
+        (
+            DBC + f' SG_ P M : {LAYOUT}\n SG_ Q m1 : {LAYOUT}\nVAL_ 257 Q 1 "SNA";\nSG_MUL_VAL_ 257 Q P 1-2;'
+        ).encode()
+    )
+)
+def test_damage_gives_sound_signals_or_a_message(data):
+    try:
+        found = parse(data.decode("cp1252", "replace")).matching("*.*")
+    except InputError:
+        return
+    for message, signal in found:
+        assert math.isfinite(signal.to_value(signal.bits.get(bytes(min(message.length, 64)))))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "check"),
+    [
+        ((8, 0x1D, 0xFF, 0xFF), 0x4B),  # SAE J1850
+        ((8, 0x2F, 0xFF, 0xFF), 0xDF),  # AUTOSAR
+        ((8, 0x31, 0, 0, True), 0xA1),  # Maxim
+        ((16, 0x1021, 0xFFFF), 0x29B1),  # CCITT-FALSE
+        ((16, 0x8005, 0xFFFF, 0, True), 0x4B37),  # Modbus
+        ((32, 0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF, True), 0xCBF43926),
+    ],
+)
+def test_crcs_give_their_published_check_values(parameters, check):
+    assert Crc(*parameters)(b"123456789") == check

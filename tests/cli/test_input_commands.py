@@ -1,0 +1,172 @@
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import can
+import pytest
+
+from bmsd.canbus import player
+from bmsd.cli import main
+from bmsd.config import load_config
+from bmsd.logs import stream_samples
+from bmsd.logs.table import TableOptions
+from tests.inputs import CURRENT_AND_VOLTAGE, DBC, candump, payload, write_config
+
+SIZE = "capacity_ah = 100\nseries = 96"
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command line in this process, where a virtual bus can be heard."""
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(map(str, arguments)))
+        printed = capsys.readouterr()
+        assert stopped.value.code == code, printed.err
+        return printed
+
+    return run
+
+
+def write_drive(folder, sign=1):
+    """Two minutes of pulses, in which the voltage sags under load."""
+    loads = ((n / 2, 100 * (n // 6 % 2)) for n in range(240))
+    path = folder / "drive.log"
+    path.write_text(candump((t, sign * a, 370 - 0.1 * a) for t, a in loads) + "(119.9) can0 555#00\n")
+    return path
+
+
+@pytest.mark.slow
+def test_the_real_recordings_and_dbcs(shared):
+    command = [sys.executable, shared / "tools/check_can.py", shared / "data/can"]
+    bmsd = Path(sys.executable).with_name("bmsd")
+    done = subprocess.run([*command, "--bmsd", bmsd], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout
+
+
+def test_decode_marks_a_gap_so_that_its_table_is_not_filled_in(bmsd, tmp_path):
+    config, log, table = write_config(tmp_path, "temperature = 20"), tmp_path / "a.log", tmp_path / "a.csv"
+    log.write_text(candump([(0, 1.5), (0.5, 1.5), (60, -2), (60.5, -2)]))
+    done = bmsd("decode", log, "--config", config, "--output", table)
+    assert table.read_text() == "time_s,current_a,voltage_v,temperature_c\n1,1.5,400,20\n2,,,\n61,-2,400,20\n"
+    assert "2 s from candump log; frames: 4 accepted" in done.stderr
+    pack = load_config(config).packs[0]
+    assert list(stream_samples(table, TableOptions())) == list(stream_samples(log, TableOptions(), pack))
+
+
+def test_decode_reads_and_writes_pipes_and_needs_no_model(bmsd, tmp_path):
+    config = write_config(tmp_path)
+    config.write_text(config.read_text().replace("nmc", "not/trained/yet"))
+    log = candump([(0, 1), (0.5, 1)])
+    done = bmsd("decode", "/dev/stdin", "--config", config, "--output", "/dev/stdout", input=log)
+    assert done.stdout.endswith("\n1,1,400,\n")
+
+
+def test_a_failed_decode_loses_nothing(cli, tmp_path):
+    config, log, table = write_config(tmp_path), write_drive(tmp_path), tmp_path / "a.csv"
+    log.write_text(log.read_text() + candump([(1, 1)]))
+    table.write_text("an earlier result")
+    (tmp_path / "link").symlink_to(log)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    causes = {table: "backwards", tmp_path / "no/a.csv": "cannot be written", tmp_path: "cannot be written"}
+    causes |= dict.fromkeys((log, tmp_path / "link", config, tmp_path / "car.dbc"), "is also an input")
+    for output, cause in causes.items():
+        assert cause in cli("decode", log, "--config", config, "--output", output, code=2).err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_signals_lists_marks_and_escapes(cli, tmp_path):
+    write_config(tmp_path, dbc=DBC + ' SG_ Odd\x1b[2J : 0|99@1+ (1,0) [0|0] "" X\n')
+    lines = [line.split() for line in cli("signals", tmp_path / "car.dbc").out.splitlines()]
+    assert lines[0] == ["*", "Pack.Current", "A", "0x100", "current"]
+    assert lines[2] == ["Pack.Count", "0x100"]
+    assert lines[-1][:5] == ["Heat.Odd\\x1b[2J", "0x101", "unusable:", "line", "10"]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_starter_from_a_log_has_the_right_sign(cli, tmp_path, sign):
+    write_config(tmp_path)
+    starter = tmp_path / "new.toml"
+    arguments = ("signals", tmp_path / "car.dbc", "--log", write_drive(tmp_path, sign), "--starter", starter)
+    listing = cli(*arguments).out
+    assert "360 to 370, 2 Hz" in listing
+    assert "not in the log" in listing
+    signals = load_config(starter).packs[0].signals
+    assert (signals.current.name, signals.current.scale or 1) == ("Pack.Current", sign)
+    assert "ok" in cli("check", "--config", starter).out
+    assert "already exists" in cli(*arguments, code=2).err
+
+
+def test_check_shows_the_mapping_and_tries_a_log(cli, tmp_path):
+    config = write_config(tmp_path, "temperature = 25", SIZE + "\noutput_id = 0x6F0")
+    shown = cli("check", "--config", config, "--log", write_drive(tmp_path)).out
+    for part in ("100 Ah, 96 in series", "current: Pack.Current in 0x100", "0x6F0", "120 s, ending at SOC"):
+        assert part in shown
+
+
+@pytest.mark.parametrize(
+    ("sign", "series", "remedy"), [(-1, 96, "`scale`"), (1, 48, "`series`"), (1, 200, "`series`")]
+)
+def test_check_finds_a_reversed_sign_and_a_wrong_series_count(cli, tmp_path, sign, series, remedy):
+    config = write_config(tmp_path, "temperature = 25", SIZE.replace("96", str(series)))
+    assert remedy in cli("check", "--config", config, "--log", write_drive(tmp_path, sign), code=2).err
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("nmc", "nmx", "nmx"),
+        ("series", 'method = "guess"\nseries', "guess"),
+        ("series", 'interface = "socketcam"\nseries', "did you mean 'socketcan'"),
+        ("series", "output_id = 0x101\nseries", "0x101"),
+        ("Pack.Voltage", "Pack.Volts", "did you mean 'Pack.Voltage'"),
+        ("car.dbc", "none.dbc", "none.dbc: cannot be read"),
+    ],
+)
+def test_check_refuses_with_one_message(cli, tmp_path, old, new, cause):
+    config = write_config(tmp_path, keys=SIZE)
+    config.write_text(config.read_text().replace(old, new))
+    message = cli("check", "--config", config, code=2).err
+    assert cause in message
+    assert (message.count("\n"), message.count("bmsd.toml")) == (1, 1)
+
+
+def replayed(cli, tmp_path, log, *flags, mapped=CURRENT_AND_VOLTAGE):
+    config = write_config(tmp_path, keys=f'interface = "virtual"\nchannel = "{tmp_path.name}"', mapped=mapped)
+    with can.Bus(tmp_path.name, "virtual") as bus:
+        cli("replay", log, "--config", config, *flags)
+        return list(iter(lambda: bus.recv(0), None))
+
+
+def test_replay_sends_only_mapped_identifiers_with_real_bus(cli, tmp_path):
+    log = write_drive(tmp_path)
+    assert {m.arbitration_id for m in replayed(cli, tmp_path, log, "--speed", 1e4)} == {0x100, 0x555}
+    assert {m.arbitration_id for m in replayed(cli, tmp_path, log, "--speed", 1e4, "--real-bus")} == {0x100}
+
+
+def test_replay_encodes_a_table_keeps_its_pace_and_shortens_a_gap(cli, tmp_path, monkeypatch):
+    waits = []
+    monkeypatch.setattr(player.time, "sleep", waits.append)
+    monkeypatch.setattr(player.time, "monotonic", lambda: sum(waits))
+    (tmp_path / "t.csv").write_text("time_s,current_a,voltage_v,soc\n0,5,400,junk\n100000000,7,390,junk\n")
+    messages = replayed(cli, tmp_path, tmp_path / "t.csv", "--speed", 2)
+    assert [bytes(m.data) for m in messages] == [payload(5)] * 10 + [payload(7, 390)] * 10
+    assert waits == pytest.approx([0.05] * 9 + [6.5] + [0.05] * 9)
+
+
+@pytest.mark.parametrize("keys", ['channel = "vcan7"', 'interface = "pcan"', 'interface = "udp_multicast"'])
+def test_replay_refuses_a_real_bus_whatever_its_name(cli, tmp_path, monkeypatch, keys):
+    monkeypatch.setattr(player, "link_kind", lambda channel: "can")
+    monkeypatch.setattr(can, "Bus", lambda *_, **__: pytest.fail("the bus was opened"))
+    config = write_config(tmp_path, keys=keys)
+    assert "--real-bus" in cli("replay", write_drive(tmp_path), "--config", config, code=2).err
+
+
+def test_the_link_kind_is_read_from_the_kernels_reply():
+    name = struct.pack("=HH", 9, 3) + b"can0\0\0\0\0"
+    info = struct.pack("=HHHH", 16, 18 | 0x8000, 9, 1) + b"vcan\0\0\0\0"
+    assert player.kind_in_reply(struct.pack("=IH26x", 60, 16) + name + info) == "vcan"
+    assert player.kind_in_reply(struct.pack("=IH26x", 44, 16) + name) is None
+    assert player.kind_in_reply(struct.pack("=IH26x", 60, 2) + name + info) is None

@@ -1,0 +1,209 @@
+import gzip
+import tracemalloc
+
+import can
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.canbus.frame import Kind, exact_filter, pgn_filter
+from bmsd.errors import InputError
+from bmsd.logs import read_log, source, stream_samples
+from bmsd.logs.canlog.reader import recognise
+from bmsd.logs.canlog.selection import mapped_frames
+from bmsd.logs.table import TableOptions
+from tests.inputs import candump, damaged, make_pack, payload, seeded
+
+# Each holds the same two frames, a quarter of a second apart.
+LOGS = {
+    "candump": "(1.000000) can0 100#0A0B\n(1.250000) can0 18FF50E5#0C0D0E R\n",
+    "screen": " (1.000000)  can0  100   [2]  0A 0B\n (1.250000)  can0  18FF50E5   [3]  0C 0D 0E   '...'\n",
+    "screen with dates": " (2024-01-01 23:59:59.900000)  can0  RX - -  100   [2]  0A 0B\n"
+    " (2024-01-02 00:00:00.150000)  can0  TX - -  18FF50E5   [3]  0C 0D 0E\n",
+    "asc": "date Mon Jan 1 00:00:00 2024\nbase hex  timestamps absolute\n 0.000000 Start of measurement\n"
+    " 1.000000 1  100  Rx   d 2 0A 0B  Length = 1\n 1.250000 1  18FF50E5x  Rx   d 3 0C 0D 0E\n",
+    "asc in decimal, relative": "base dec  timestamps relative\n 1.0 1 256 Rx d 2 10 11\n"
+    " 0.25 1 419385573x Rx d 3 12 13 14\n",
+    "trc 1.0": ";####\n 1) 1000 0100 2 0A 0B\n 2) 1250 18FF50E5 3 0C 0D 0E\n",
+    "trc 1.1": ";$FILEVERSION=1.1\n 1) 1000.0 Rx 0100 2 0A 0B\n"
+    " 2) 1100.0 Warng FFFFFFFF 4 00 00 00 08 BUSHEAVY\n 3) 1250.0 Rx 18FF50E5 3 0C 0D 0E\n",
+    "trc 1.3": ";$FILEVERSION=1.3\n 1) 1000.0 1 Rx 0100 - 2 0A 0B\n 2) 1250.0 1 Rx 18FF50E5 - 3 0C 0D 0E\n",
+    "trc 2.0": ";$FILEVERSION=2.0\n;$COLUMNS=N,O,T,I,d,l,D\n 1 1000.000 DT 0100 Rx 2 0A 0B\n"
+    " 2 1100.000 ST Rx 00 00 00 08\n 3 1250.000 DT 18FF50E5 Rx 3 0C 0D 0E\n",
+    "savvycan": "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
+    "1000000,00000100,false,Rx,0,2,0A,0B,00,00,00,00,00,00,\n1250000,18FF50E5,true,Rx,0,3,0C,0D,0E\n",
+    "savvycan, older, wrapping": "\ufeffTime Stamp;ID;Extended;Bus;DLC;D1;D2;D3;D4;D5;D6;D7;D8\n"
+    "4294867296;100;0;0;2;a;b\n150000;18ff50e5;1;0;3;c;d;0e\n",
+    "crtd": "0.9 CXX OVMS CRTD\n1.000 1R11 100 0a 0b\n1.1 1CEV Event on\n1.250 1T29 18FF50E5 0c 0d 0e\n",
+}
+EXPECTED = [(0, 0x100, False, b"\x0a\x0b"), (0.25, 0x18FF50E5, True, b"\x0c\x0d\x0e")]
+
+
+def write(folder, data):
+    (folder / "log.dat").write_bytes(data.encode() if isinstance(data, str) else data)
+    return folder / "log.dat"
+
+
+def read(path):
+    with source.open_source(path) as opened:
+        log = recognise(opened)
+        return list(log.frames()), log
+
+
+def essence(frames):
+    return [(round(f.time_s - frames[0].time_s, 4), f.can_id, f.is_extended, f.data) for f in frames]
+
+
+@pytest.mark.parametrize("name", LOGS)
+@pytest.mark.parametrize(
+    "save", [str.encode, lambda text: gzip.compress(text.replace("\n", "\r\n").encode())]
+)
+def test_text_formats_are_known_by_content(tmp_path, name, save):
+    frames, log = read(write(tmp_path, save(LOGS[name])))
+    assert (essence(frames), log.stray_lines) == (EXPECTED, 0)
+
+
+@pytest.mark.parametrize("name", [name for name in LOGS if "decimal" not in name])
+def test_stray_text_and_a_cut_last_line_are_counted(tmp_path, caplog, name):
+    last = LOGS[name].splitlines()[-1]
+    cut = last[: last.lower().rindex("0e") + 1]
+    frames, log = read(write(tmp_path, f"{LOGS[name]}$ ifconfig can0 up\n{cut}"))
+    assert (essence(frames), log.stray_lines) == (EXPECTED, 2)
+    assert f"2, the first at line {len(LOGS[name].splitlines()) + 1}" in caplog.text
+
+
+@pytest.mark.parametrize("suffix", ["log", "asc", "trc", "blf", "blf.gz", "mf4"])
+def test_what_python_can_writes(tmp_path, suffix):
+    fields = [
+        {"arbitration_id": 0x100, "is_extended_id": False, "data": b"\1\2"},
+        {"arbitration_id": 0x100, "data": bytes(range(8))},
+    ]
+    if suffix != "trc":  # which python-can writes with classic data frames only
+        fields += [
+            {"arbitration_id": 0x123, "is_extended_id": False, "data": bytes(range(48)), "is_fd": True},
+            {"arbitration_id": 0x100, "is_extended_id": False, "is_remote_frame": True},
+            {"is_error_frame": True},
+        ]
+    messages = [can.Message(timestamp=1.8e9 + n / 4, channel=0, **each) for n, each in enumerate(fields)]
+    path = tmp_path / f"written.{suffix.removesuffix('.gz')}"
+    with can.Logger(path) as writer:
+        for message in messages:
+            writer(message)
+    frames, log = read(
+        write(tmp_path, gzip.compress(path.read_bytes()) if ".gz" in suffix else path.read_bytes())
+    )
+    assert [f.kind for f in frames] == [Kind.DATA, Kind.DATA, Kind.DATA, Kind.REMOTE, Kind.ERROR][
+        : len(fields)
+    ]
+    wanted = [(n / 4, m.arbitration_id, m.is_extended_id, m.data) for n, m in enumerate(messages)]
+    assert (essence(frames)[:4], log.stray_lines) == (wanted[:4], 0)
+    assert [f.is_fd for f in frames] == [m.is_fd for m in messages]
+
+
+def test_a_real_mf4(shared):
+    assert len(read(shared / "data/can/hyundai_kona_uds_mf4/00000170.MF4")[0]) == 2010
+
+
+def test_screen_output_with_time_differences(tmp_path):
+    steps = [0, 0.2, 0.1, 0.3, 0.1, 0.2, 0.1]
+    frames, _ = read(write(tmp_path, "".join(f" ({step:010.6f})  can0  100   [1]  00\n" for step in steps)))
+    assert [f.time_s for f in frames] == pytest.approx(np.cumsum(steps))
+
+
+def test_a_cut_gzip_gives_what_came_before(tmp_path, caplog):
+    data = gzip.compress(candump((n / 10, n % 999) for n in range(5000)).encode())
+    assert 2000 < len(read(write(tmp_path, data[: len(data) // 2]))[0]) < 3000
+    assert "cut short" in caplog.text
+
+
+SAVVYCAN = "Time Stamp,ID,Extended,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("  can0  100   [2]  0A 0B\n" * 3, "no timestamps.*candump -l"),
+        ("1000A0B\n\n" * 3, "no timestamps"),
+        ("Dear diary\n", "unknown format.* convert"),
+        (bytes(range(256)), "unknown format"),
+        (b"LOGG" + bytes(20), "damaged BLF"),
+        (SAVVYCAN + "1,100,0,0,1,0\n2,2.00E+06,0,0,1,0\n", "line 3: a spreadsheet has mangled"),
+        (SAVVYCAN + "".join(f"{10 * n},100,0,0,1,0\n" for n in range(300)), "not in microseconds"),
+        (candump([(10, 1), (11, 1), (5, 1)]), "line 3: time runs backwards by 6 s"),
+        ("(1.0) can0 123#00\n", r"Pack\.Current is not heard \(identifier 0x100\)"),
+        (candump([(1, 3276.7)]), "reads not available"),
+    ],
+    ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
+)
+def test_refusals_name_their_cause(tmp_path, data, message):
+    with pytest.raises(InputError, match=rf"log\.dat: .*{message}"):
+        read_log(write(tmp_path, data), TableOptions(), make_pack(tmp_path))
+
+
+def test_a_can_log_needs_a_configuration(tmp_path):
+    with pytest.raises(InputError, match="give --config"):
+        read_log(write(tmp_path, LOGS["crtd"]), TableOptions())
+
+
+def test_frames_slightly_out_of_order_are_kept(tmp_path):
+    path = write(tmp_path, candump([(0, 2), (1.01, 2), (0.99, 4), (1.5, 4)]))
+    assert read_log(path, TableOptions(), make_pack(tmp_path)).current_a == pytest.approx([2, 3.98])
+
+
+def test_buses_are_never_mixed(tmp_path, caplog):
+    text = "".join(candump([(n, 1), (n + 0.5, 1)]) + candump([(n + 0.7, 9)], "can1") for n in range(3))
+    path = write(tmp_path, text)
+
+    def current_a(keys="", **options):
+        return read_log(path, TableOptions(**options), make_pack(tmp_path, keys=keys)).current_a.mean()
+
+    assert current_a(bus="can1") == pytest.approx(9)
+    assert not caplog.text
+    assert current_a() == pytest.approx(1)
+    assert "read bus 'can0', and left out 3 frames on 'can1'" in caplog.text
+    assert current_a('channel = "can1"') == pytest.approx(9)
+    with pytest.raises(InputError, match="--bus can be 'can0', 'can1'"):
+        current_a(bus="can2")
+
+
+MIXED = (
+    LOGS["candump"]
+    + "(1.3) can0 123#00\n(1.4) can0 0CFF50F3##100\n(1.5) can0 20000004#00\n(1.6) can0 1a0#R\n"
+)
+
+
+@seeded(200)
+@given(data=damaged(MIXED.encode() * 2))
+def test_passing_over_unmapped_lines_changes_nothing(tmp_path, data):
+    filters = [exact_filter(0x100, False), exact_filter(0x1A0, False), pgn_filter(0x18FF50FE)]
+    path = write(tmp_path, MIXED.encode() + data)
+    every, slow = read(path)
+    with source.open_source(path) as opened:
+        fast = recognise(opened)
+        kept = list(mapped_frames(fast, filters))
+    assert kept == [f for f in every if f.kind == Kind.ERROR or any(x.matches(*f[1:3]) for x in filters)]
+    assert (len(kept) + fast.passed_over, fast.stray_lines) == (len(every), slow.stray_lines)
+
+
+@seeded(400)
+@given(data=st.sampled_from(list(LOGS.values())).flatmap(lambda text: damaged(text.encode())))
+def test_damage_gives_ordered_samples_or_a_message(tmp_path, data):
+    try:
+        table = read_log(write(tmp_path, data), TableOptions(), make_pack(tmp_path))
+    except InputError:
+        return
+    assert (np.diff(table.time_s) > 0).all()
+
+
+def test_memory_is_flat(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 1 << 14)
+    pack, peaks = make_pack(tmp_path), []
+    for seconds in (600, 6000):
+        lines = (f"({n}.5) can0 100#{payload(1).hex()}\n({n}.6) can0 123#00\n" for n in range(seconds))
+        path = write(tmp_path, "".join(lines))
+        tracemalloc.start()
+        assert sum(1 for _ in stream_samples(path, TableOptions(), pack)) == seconds
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.3 * peaks[0]
