@@ -3,10 +3,10 @@
 Resistances are volts per C-rate. The state of an RC pair is the C-rate through its resistor.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from math import exp
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
@@ -127,9 +127,14 @@ def extend_ocv(volts: Floats, low_soc: float, high_soc: float) -> Floats:
     return extended
 
 
-@lru_cache(maxsize=64)
 def load_circuit(model: Model, name: str = "one_rc") -> Circuit:
     """The model's `one_rc` circuit, which the papers use, or its `three_rc`. Packs share it."""
+    return _load_circuit(cast(Hashable, model), name)
+
+
+@lru_cache(maxsize=64)
+def _load_circuit(key: Hashable, name: str) -> Circuit:
+    model = cast(Model, key)
     part: Mapping[str, Any] = model.parts[PART]
     low_soc, high_soc = part["ocv"]["soc"]
     socs = SOC_GRID.clip(low_soc - SOC_STEP, high_soc + SOC_STEP).astype(np.float32)

@@ -10,7 +10,6 @@ from bmsd.simulation.specs import PackSpec
 from bmsd.simulation.vehicle import SCHEDULES, Vehicle, speeds
 
 SOH_RANGE = (0.72, 1.02)
-TEMPERATURE_RANGE_C = (-10.0, 45.0)
 _GOLDEN = 0.6180339887
 
 
@@ -18,7 +17,7 @@ def campaign(
     spec: PackSpec, logs: int, seed: int = 0, soh: float | None = None
 ) -> Iterator[tuple[str, Iterator[Row]]]:
     """Each log's name and rows. Ages are spread evenly unless `soh` is given."""
-    coldest_c, hottest_c = TEMPERATURE_RANGE_C
+    coldest_c, hottest_c = spec.campaign_c
     for number in range(logs):
         random = Random(f"{seed}/{number}")
         age = soh or SOH_RANGE[1] - (SOH_RANGE[1] - SOH_RANGE[0]) * (number + 0.5) / logs
@@ -48,7 +47,9 @@ def _discharge(pack: Pack, random: Random) -> Iterator[Row]:
     kind = random.random()
     if pack.soc <= until_soc:
         return
-    if kind < 0.8:
+    if pack.spec.burst_c_rates and kind < 0.6:
+        yield from loads.bursts(pack, random, until_soc, pack.spec.burst_c_rates)
+    elif kind < 0.8:
         yield from _hybrid(pack, random, until_soc, random.uniform(1, 3) / 600)
     elif kind < 0.92:
         vehicle = Vehicle(battery_wh=random.uniform(6_000, 24_000))
@@ -62,6 +63,8 @@ def _discharge(pack: Pack, random: Random) -> Iterator[Row]:
 
 
 def _recharge(pack: Pack, random: Random) -> Iterator[Row]:
+    if pack.spec.burst_c_rates and random.random() < 0.5:
+        return loads.bursts(pack, random, random.uniform(0.5, 0.97), pack.spec.burst_c_rates)
     if random.random() < 0.65:
         until_soc = max(random.uniform(0.7, 0.99), pack.soc + 0.01)
         return _hybrid(pack, random, until_soc, random.uniform(2, 6) / 600)

@@ -1,39 +1,25 @@
-"""Schedules in, and tables out."""
+"""Simulated rows as the text of a table or of a CAN log."""
 
-import csv
-import gzip
-import io
-import math
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from bmsd.errors import InputError
+from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.frame import format_id
 from bmsd.simulation.pack import Row
 
 _HEADER = "time_s,current_a,voltage_v,temperature_c,soc,capacity_ah,speed_kmh,motor_load\n"
 _ROW = "%.0f,%.4f,%.4f,%.2f,%.6f,%.4f,%.2f,%.4f\n"
 
 
-def write_table(path: Path, rows: Iterable[Row]) -> int:
-    count = 0
-    with path.open("wb") as file:
-        # Without a name or a time in the gzip header, the same scenario gives the same bytes.
-        raw = gzip.GzipFile("", "wb", 3, file, mtime=0) if path.suffix == ".gz" else file
-        with io.TextIOWrapper(raw, "ascii", newline="") as text:
-            text.write(_HEADER)
-            for row in rows:
-                text.write(_ROW % row[:8])
-                count += 1
-    return count
+def table_lines(rows: Iterable[Row]) -> Iterator[str]:
+    yield _HEADER
+    for row in rows:
+        yield _ROW % row[:8]
 
 
-def read_schedule(path: Path) -> list[float]:
-    """A table of `time_s` and `speed_kmh`, as speeds at 1 Hz."""
-    try:
-        records = list(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
-        time_s, speed_kmh = np.array([(float(r["time_s"]), float(r["speed_kmh"])) for r in records]).T
-    except (OSError, KeyError, ValueError, TypeError) as error:
-        raise InputError(f"{path}: not a table of time_s and speed_kmh ({error})") from error
-    return list(np.interp(np.arange(math.ceil(time_s[0]), time_s[-1] + 0.5), time_s, speed_kmh).tolist())
+def candump_lines(rows: Iterable[Row], encoder: InputEncoder) -> Iterator[str]:
+    """As `candump -l` writes. The true SOC goes into `reference_soc`, if that is mapped."""
+    for row in rows:
+        for frame in encoder.frames(row.sample, row.soc):
+            identifier = format_id(frame.can_id, frame.is_extended).removeprefix("0x")
+            separator = "##0" if frame.is_fd else "#"
+            yield f"({frame.time_s:017.6f}) vcan0 {identifier}{separator}{frame.data.hex().upper()}\n"

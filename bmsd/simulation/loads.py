@@ -56,6 +56,21 @@ def electric(pack: Pack, drive: Drive, vehicle: Vehicle, until_soc: float) -> It
             return
 
 
+def bursts(pack: Pack, random: Random, until_soc: float, c_rates: tuple[float, float]) -> Iterator[Row]:
+    """A small hybrid on hills: it assists or regenerates for seconds or minutes, and idles between."""
+    direction = 1 if until_soc > pack.soc else -1
+    for _ in range(200):
+        charges = (random.random() < 0.75) == (direction > 0)
+        c_rate = c_rates[0 if charges else 1] * random.random() ** 2
+        # The harder a burst, the shorter.
+        seconds = round(random.uniform(1, 15) ** 2 / (1 + abs(c_rate) / 2)) + 1
+        idle_c_rate, idle_s = random.choice((0.0, 0.0, 0.15, 0.5)), random.choice((0, 3, 10, 30, 100))
+        for second in range(seconds + idle_s):
+            yield pack.step((c_rate if second < seconds else idle_c_rate) * pack.spec.capacity_ah)
+            if direction * (pack.soc - until_soc) >= 0:
+                return
+
+
 def hybrid(
     pack: Pack, drive: Drive, random: Random, until_soc: float, soc_per_window: float, c_rate: float
 ) -> Iterator[Row]:

@@ -83,7 +83,8 @@ class Pack:
         )
         self._mean_resistance = float(self._resistance.mean())
         self._noise = self._sensor_noise(scatter)
-        self._ocv_depth, self._ocv_v = _smooth_ocv(spec)
+        self._ocv_depth, self._ocv_v = smooth_ocv(spec)
+        self._ocv_v += scatter * spec.pack_offset_v * np.random.default_rng([seed, 1]).standard_normal()
         self._fast, self._slow = _Lag(spec.fast_rc[1]), _Lag(spec.slow_rc[1])
         self._hysteresis_v = 0.0
         self.cell_v = self._cell_voltages(0.0)  # over the last second
@@ -185,7 +186,7 @@ class Pack:
             yield from (scatter * self._random.standard_normal((1024, 3)) * sigmas).tolist()
 
 
-def _smooth_ocv(spec: PackSpec) -> tuple[np.ndarray, np.ndarray]:
+def smooth_ocv(spec: PackSpec) -> tuple[np.ndarray, np.ndarray]:
     """OCV against depth of discharge, with the table's corners rounded and both ends extended."""
     soc = np.linspace(-0.1, 1.1, 601)
     knots, volts = np.array(spec.ocv_soc, float), np.array(spec.ocv_v)

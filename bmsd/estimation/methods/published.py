@@ -1,6 +1,6 @@
 """The NARX networks in the shapes that the papers give, in closed loop."""
 
-from math import exp, isfinite
+from math import exp, isfinite, sqrt
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -77,42 +77,43 @@ class PublishedNarx(Method):
 
 
 class FilteredNarx(Method):
-    """Takyi-Aninakwa's pair: the AWSCKF counts charge, and takes the network's output as its measurement."""
+    """Takyi-Aninakwa's pair: the AWSCKF counts charge, and takes the network's output as its measurement.
 
-    _SOC_NOISE = 2e-5
-    # The network's errors last for minutes, so one second's output is worth far less than its RMSE suggests.
-    _READING_SIGMAS = 10.0
-    _ERROR_TIME_S = 600
+    Of the filter's four states it uses two: the network's error, which lasts for minutes, and SOC.
+    """
+
+    _SOC = 3
+    _KEPT = exp(-1 / 300)
+    _NOISE = (0.0, 0.0, sqrt(1 - _KEPT**2), 1e-4)
 
     def __init__(self, model: Model, name: str) -> None:
         self._narx = PublishedNarx(model, name)
-        self._filter = Awsckf([0.5], [UNKNOWN_SIGMA])
+        self._filter = Awsckf((0.0, 0.0, 0.0, 0.5), (0.0, 0.0, 1.0, UNKNOWN_SIGMA))
         self._soh = 1.0
-        self._age_s = 0
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         self._narx.resume(soc, soc_sigma, soh)
         self._soh = soh or self._soh
         if soc is not None:
-            self._filter = Awsckf([soc], [soc_sigma])
+            self._filter.replace(self._SOC, soc, soc_sigma)
 
     def skip(self, gap_s: float) -> None:
         self._narx.skip(gap_s)
         if gap_s > _SHORT_GAP_S:
-            self._filter.widen(0, min(gap_s / 7200, UNKNOWN_SIGMA))
+            self._filter.widen(self._SOC, min(gap_s / 7200, UNKNOWN_SIGMA))
 
     def coast(self, c_rate: float) -> None:
-        self._filter.predict(lambda points: points - c_rate / (3600 * self._soh), [self._SOC_NOISE])
-        self.soc = self._filter.mean.item()
+        drawn = c_rate / (3600 * self._soh)
+        self._filter.predict(lambda _a, _b, _error, soc: soc - drawn, self._KEPT, self._NOISE)
+        self.soc = self._filter.mean[self._SOC]
 
     def step(self, second: Second) -> None:
         narx = self._narx
         narx.step(second)
         self.coast(second.c_rate)
         self.misfit, self.converged = narx.misfit, narx.converged
-        if narx.soc is None or narx.soc_sigma is None:
-            return
-        self._filter.update(narx.soc, lambda points: points[0], (self._READING_SIGMAS * narx.soc_sigma) ** 2)
-        self._age_s += 1
-        inherited = narx.soc_sigma * (1 - exp(-self._age_s / self._ERROR_TIME_S))
-        self.soc, self.soc_sigma = self._filter.mean.item(), (self._filter.variance(0) + inherited**2) ** 0.5
+        if narx.converged and narx.soc is not None and (sigma := narx.soc_sigma) is not None:
+            self._filter.update(narx.soc, lambda _a, _b, error, soc: soc + sigma * error, (3 * sigma) ** 2)
+        self.soc_sigma = self._filter.sigma(self._SOC)
+        unknown = self.soc_sigma >= UNKNOWN_SIGMA
+        self.soc = narx.soc if unknown else self._filter.mean[self._SOC]

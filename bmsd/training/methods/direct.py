@@ -101,7 +101,7 @@ def _fit(
         fitted, checked, every = (
             rows.draw(_ROWS, among=known & part) for part in (~held_out, held_out, known)
         )
-        readings = []
+        readings: list[Floats] = []
         for learn in learners:
             progress(f"Fitting the {name.upper()}", len(readings) / len(learners))
             network = open_network(learn(inputs[fitted], soc[fitted]))

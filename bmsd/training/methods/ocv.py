@@ -26,7 +26,7 @@ class Combined:
         low, high = min(soc.min(), 0.0) - _MARGIN, max(soc.max(), 1.0) + _MARGIN
         scale, root = 1 / (high - low), np.sqrt(weight)
         terms = _combined_terms((soc - low) * scale)
-        return cls(scale, -low * scale, np.linalg.lstsq(terms * root[:, None], ocv_v * root)[0])
+        return cls(scale, -low * scale, np.linalg.lstsq(terms * root[:, None], ocv_v * root)[0].astype(float))
 
     def __call__(self, soc: Floats) -> Floats:
         return _combined_terms((soc * self.scale + self.shift).clip(1e-6, 1 - 1e-6)) @ self.coefficients

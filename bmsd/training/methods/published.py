@@ -84,7 +84,7 @@ class ClosedLoop:
             socs = [soc.clip(LOWEST_SOC, HIGHEST_SOC), *socs[:-1]]
             if second in self._scored:
                 outputs.append(socs[0])
-        return np.nan_to_num(np.concatenate(outputs) - self._soc)
+        return np.asarray(np.nan_to_num(np.concatenate(outputs) - self._soc))
 
     def linearise(self, weights: Floats) -> tuple[Floats, Floats]:
         """Each output depends on the weights directly, and through the outputs before it."""

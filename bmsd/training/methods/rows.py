@@ -37,7 +37,7 @@ class Rows:
         """Labelled seconds, evenly spaced by weight."""
         total = np.cumsum(self.weight if among is None else self.weight * among)
         marks = (np.arange(count) + np.random.default_rng(seed).uniform(1e-6, 1, count)) / count
-        return np.searchsorted(total, marks * total[-1]).clip(0, len(total) - 1)
+        return np.asarray(np.searchsorted(total, marks * total[-1]).clip(0, len(total) - 1))
 
     def episodes(self, count: int, length_s: int, seed: int = 0) -> Iterator[slice]:
         """Stretches of one run each, up to `length_s` long, that start on a labelled second."""
