@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 from bmsd.canbus.cells import CellSummary, summarise
 from bmsd.canbus.frame import Frame, Kind, format_id
 from bmsd.canbus.mapping import HIGHEST_CELL_V, ROLES, MappedSignal, Mapping
-from bmsd.canbus.route import Route, Tap, TemperatureTap, VoltageTap
+from bmsd.canbus.route import Route, Tap, VoltageTap
 from bmsd.canbus.sampler import Sampler
+from bmsd.canbus.wake import VoltageGate
 from bmsd.config import PackConfig
 from bmsd.config.text import printable
 from bmsd.estimation.types import Sample
@@ -40,13 +41,11 @@ class PackDecoder:
         self.id_filters = [mapped.filter for mapped in mapping.messages]
         self.fd = any(mapped.message.is_fd for mapped in mapping.messages)
 
+        self._gate = VoltageGate()
         taps = {mapped: self._tap(mapped) for mapped in mapping.signals}
         self._taps = {role: [taps[mapped] for mapped in mapping.of_role(role)] for role in ROLES}
         self._channels = {role: [tap.channel for tap in self._taps[role]] for role in ROLES}
-        self._sampler = Sampler(self._channels, pack.signals.constant_temperature_c)
-        for tap in taps.values():
-            if isinstance(tap, VoltageTap):
-                tap.gate = self._sampler.gate
+        self._sampler = Sampler(self._channels, pack.signals.constant_temperature_c, self._gate)
         routes = [
             Route(mapped, [taps[signal] for signal in mapped.signals], mapping.new_protection(mapped.message))
             for mapped in mapping.messages
@@ -59,8 +58,10 @@ class PackDecoder:
 
     def _tap(self, mapped: MappedSignal) -> Tap:
         if mapped.role == "voltage":
-            return VoltageTap(mapped, None if self.pack.signals.voltage.range else self.pack.series)
-        return TemperatureTap(mapped) if ROLES[mapped.role].quantity == "temperature" else Tap(mapped)
+            return VoltageTap(
+                mapped, None if self.pack.signals.voltage.range else self.pack.series, self._gate
+            )
+        return Tap(mapped)
 
     @property
     def filters(self) -> "list[CanFilter]":
@@ -142,7 +143,7 @@ class PackDecoder:
         if tap.refused is None and tap.channel.read_s == -math.inf:
             cause = f"is not heard (identifier {format_id(*message.identifier)})"
         elif tap.refused is None:
-            cause = "has not settled" if role == "voltage" and not self._sampler.gate.is_open else "is silent"
+            cause = "has not settled" if role == "voltage" and not self._gate.is_open else "is silent"
         else:
             reason, value = tap.refused
             cause = _REFUSALS[reason].format(value=value)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from bmsd.canbus.channel import Channel
-from bmsd.canbus.mapping import HIGHEST_CELL_V, MappedMessage, MappedSignal
+from bmsd.canbus.mapping import HIGHEST_CELL_V, ROLES, MappedMessage, MappedSignal
 from bmsd.canbus.protection import Protection
 from bmsd.canbus.signal import within
 from bmsd.canbus.wake import VoltageGate
@@ -16,34 +16,30 @@ _SERIES_DOUBT_S = 5.0
 class Tap:
     """One mapped signal, with all that decoding needs worked out beforehand."""
 
-    __slots__ = (
-        *("channel", "get", "high", "highest_raw", "invalid", "low", "mapped"),
-        *("number", "offset", "refused", "scale", "size"),
-    )
-
     def __init__(self, mapped: MappedSignal) -> None:
         signal = mapped.signal
         self.mapped, self.channel = mapped, Channel(mapped.stale_after_s)
-        self.get, self.size = signal.bits.get, signal.bits.size
-        self.number = signal.number if signal.is_signed or signal.is_float else None
-        self.invalid, self.highest_raw = frozenset(mapped.invalid), mapped.highest_raw
-        self.scale, self.offset = signal.scale * mapped.scale, signal.offset * mapped.scale + mapped.offset
-        self.low, self.high = mapped.possible
         self.refused: tuple[str, float] | None = None  # the last rejection and its value, to explain it
+        self.low, self.high = mapped.possible
+        self._bits, self._size = signal.bits, signal.bits.size
+        self._invalid, self._highest_raw = frozenset(mapped.invalid), mapped.highest_raw
+        # Codes up to this one are their own number, which spares most frames a call.
+        self._plain = -1 if signal.is_float else signal.bits.mask >> signal.is_signed
+        self._scale, self._offset = signal.scale * mapped.scale, signal.offset * mapped.scale + mapped.offset
+        self._may_wake = ROLES[mapped.role].quantity == "temperature"
 
     def read(self, time_s: float, data: bytes | bytearray) -> str | None:
         """Take the signal from a frame, or say why not."""
-        if len(data) < self.size:
+        if len(data) < self._size:
             return self.refuse("too_short", len(data))
-        raw = self.get(data)
-        if raw in self.invalid or raw > self.highest_raw:
+        raw = self._bits.get(data)
+        if raw in self._invalid or raw > self._highest_raw:
             return self.refuse("not_available", raw)
-        value = (self.number(raw) if self.number else raw) * self.scale + self.offset
-        if self.low <= value <= self.high:
-            return self.accept(time_s, raw, value)
-        return self.outside(time_s, value)
-
-    def accept(self, time_s: float, raw: int, value: float) -> str | None:
+        value = (raw if raw <= self._plain else self.mapped.signal.number(raw)) * self._scale + self._offset
+        if not self.low <= value <= self.high:
+            return self.outside(time_s, value)
+        if self._may_wake and self.channel.is_waking(time_s, is_zero=raw == 0 or abs(value) < 1e-6):
+            return self.refuse("waking", value)
         self.channel.put(time_s, value)
         return None
 
@@ -55,22 +51,12 @@ class Tap:
         return reason
 
 
-class TemperatureTap(Tap):
-    __slots__ = ()
-
-    def accept(self, time_s: float, raw: int, value: float) -> str | None:
-        if self.channel.is_waking(time_s, is_zero=raw == 0 or abs(value) < 1e-6):
-            return self.refuse("waking", value)
-        self.channel.put(time_s, value)
-        return None
-
-
 class VoltageTap(Tap):
-    __slots__ = ("gate", "too_high_since_s")
+    """Also knows what the series count allows, and tells the gate of 0 V."""
 
-    def __init__(self, mapped: MappedSignal, series: int | None) -> None:
+    def __init__(self, mapped: MappedSignal, series: int | None, gate: VoltageGate) -> None:
         super().__init__(mapped)
-        self.gate = VoltageGate()
+        self.gate = gate
         self.too_high_since_s = math.inf
         if series:
             self.high = min(self.high, series * HIGHEST_CELL_V)
@@ -83,7 +69,8 @@ class VoltageTap(Tap):
             # The estimator can say so, once it is shown the voltage.
             self.too_high_since_s = min(self.too_high_since_s, time_s)
             if time_s - self.too_high_since_s >= _SERIES_DOUBT_S:
-                return self.accept(time_s, 0, value)
+                self.channel.put(time_s, value)
+                return None
         return super().outside(time_s, value)
 
 

@@ -12,7 +12,10 @@ class Sampler:
     """Closes the seconds of some channels. They end on whole numbers of the caller's clock."""
 
     def __init__(
-        self, channels: Mapping[str, Sequence[Channel]], constant_temperature_c: float | None
+        self,
+        channels: Mapping[str, Sequence[Channel]],
+        constant_temperature_c: float | None,
+        gate: VoltageGate,
     ) -> None:
         self._current, self._voltage = channels["current"][0], channels["voltage"][0]
         # Without a temperature of its own, a pack has the mean of its cells'.
@@ -20,7 +23,7 @@ class Sampler:
         self._temperatures = channels["temperature"] or cells
         self._speed, self._motor_load = channels["speed"], channels["motor_load"]
         self._constant_temperature_c = constant_temperature_c
-        self.gate = VoltageGate()
+        self._gate = gate
         self.end_s = -math.inf  # of the open second
         self._ready: list[Sample] = []
         # Seconds that the future must confirm: their silence may be a gap, or their voltage a ramp.
@@ -53,7 +56,7 @@ class Sampler:
     def _close(self, end_s: float) -> bool:
         """Close one second, and say whether the current has fallen silent."""
         heard, after_gap = self._current.read_s >= end_s - 1, self._current.resumed
-        passed = self.gate.judge(self._voltage, end_s)
+        passed = self._gate.judge(self._voltage, end_s)
         current_a, voltage_v = self._current.close(end_s), self._voltage.close(end_s)
         temperature_c = (
             _mean(self._temperatures, end_s) if self._temperatures else self._constant_temperature_c

@@ -18,6 +18,9 @@ def within(raw: int, ranges: Ranges) -> bool:
     return any(low <= raw <= high for low, high in ranges)
 
 
+_from_bytes = int.from_bytes  # looking it up costs as much as calling it
+
+
 class Bits:
     """A bit field of a frame. `start` is as in a DBC: for big-endian, the most significant bit."""
 
@@ -33,8 +36,8 @@ class Bits:
     def get(self, data: bytes | bytearray) -> int:
         """The field as an unsigned number. The frame must have `size` bytes or more."""
         if self.big_endian:
-            return int.from_bytes(data, "big") >> (8 * len(data) - self.end) & self.mask
-        return int.from_bytes(data, "little") >> self.start & self.mask
+            return _from_bytes(data, "big") >> (8 * len(data) - self.end) & self.mask
+        return _from_bytes(data, "little") >> self.start & self.mask
 
     def put(self, data: bytearray, raw: int) -> None:
         shift = 8 * len(data) - self.end if self.big_endian else self.start

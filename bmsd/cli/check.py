@@ -11,9 +11,9 @@ from bmsd.bundle import load_bundle
 from bmsd.canbus.frame import format_id
 from bmsd.canbus.mapping import ROLES, Mapping
 from bmsd.cli.console import note
-from bmsd.cli.options import ConfigFile, PackName, with_table_options
+from bmsd.cli.options import ConfigFile, PackName, show, with_table_options
 from bmsd.config import PackConfig, load_config
-from bmsd.config.text import printable, quoted
+from bmsd.config.text import quoted
 from bmsd.config.units import quantity_of
 from bmsd.errors import InputError
 from bmsd.estimation.estimator import Estimator
@@ -43,10 +43,11 @@ def command(
     outputs = check(loaded)
     for each in [loaded.pack(pack)] if pack else loaded.packs:
         _describe(each)
-    print(*map(printable, outputs or ["Nothing is sent on CAN: no pack has an output_id."]), sep="\n")
+    for line in outputs or ["Nothing is sent on CAN: no pack has an output_id."]:
+        show(line)
     if log:
-        print(_try_log(loaded.pack(pack), log, replace(options, labels=False)))
-    print(f"{config}: ok")
+        show(_try_log(loaded.pack(pack), log, replace(options, labels=False)))
+    show(f"{config}: ok")
 
 
 def _estimator(pack: PackConfig) -> Estimator:
@@ -63,20 +64,14 @@ def _estimator(pack: PackConfig) -> Estimator:
 def _describe(pack: PackConfig) -> None:
     estimator, mapping = _estimator(pack), Mapping(pack)
     size = f"{estimator.capacity_ah:g} Ah, {estimator.series} in series"
-    print(
-        printable(
-            f"{pack.name}: {size}, model {pack.model}, {pack.method}, on {pack.interface} {pack.channel}"
-        )
-    )
+    show(f"{pack.name}: {size}, model {pack.model}, {pack.method}, on {pack.interface} {pack.channel}")
     for role in ROLES:
         if signals := mapping.of_role(role):
             first, more = signals[0], f" and {len(signals) - 1} more" if len(signals) > 1 else ""
             scaling = (
                 f" * {first.scale:g} + {first.offset:g}" if (first.scale, first.offset) != (1, 0) else ""
             )
-            print(
-                printable(f"  {role}: {first.name}{scaling} in {format_id(*first.message.identifier)}{more}")
-            )
+            show(f"  {role}: {first.name}{scaling} in {format_id(*first.message.identifier)}{more}")
     for mapped in (m for m in mapping.signals if m.role in ("current", "voltage", "temperature")):
         if (unit := mapped.signal.unit) and not quantity_of(unit) and (mapped.scale, mapped.offset) == (1, 0):
             note(f"{pack.place}: {quoted(mapped.name)} is not converted from the unknown {quoted(unit)}")

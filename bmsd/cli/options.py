@@ -1,14 +1,15 @@
-"""Options that several commands share."""
+"""Options and output that several commands share."""
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bmsd.config.text import quoted
+from bmsd.config.text import printable, quoted
 from bmsd.errors import InputError
 from bmsd.logs.options import CurrentSign, DateOrder, Decimal, TableOptions
 
@@ -22,6 +23,12 @@ BusName = Annotated[
     str | None,
     typer.Option("--bus", metavar="NAME", help="The bus, if a CAN log has several.", rich_help_panel=_PANEL),
 ]
+
+
+def show(line: str) -> None:
+    """Print a line with users' text in it, whatever that holds and the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def table_options(

@@ -13,7 +13,7 @@ from bmsd.canbus.candidates import Candidate, find_candidates
 from bmsd.canbus.dbc import Dbc, load_dbc
 from bmsd.canbus.frame import format_id
 from bmsd.cli.console import note
-from bmsd.cli.options import BusName
+from bmsd.cli.options import BusName, show
 from bmsd.config import PackConfig
 from bmsd.config.text import printable
 from bmsd.errors import InputError
@@ -59,7 +59,7 @@ def command(
     rows = [[printable(cell) for cell in row] for row in _rows(database, candidates, marked, seen)]
     widths = [min(max(map(len, column)), 70) for column in zip(*rows, strict=True)]
     for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        show("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
     if not rows:
         note(f"{dbc}: its {len(database.messages)} messages have no signals")
     if starter:

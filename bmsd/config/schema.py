@@ -16,7 +16,7 @@ from pydantic import (
 
 from bmsd.config.base import ConfigPath, Number, Section
 from bmsd.config.limits import LimitsConfig
-from bmsd.config.service import HttpConfig, OutputConfig, StateConfig
+from bmsd.config.service import HttpConfig, MqttConfig, OutputConfig, StateConfig
 from bmsd.config.signals import SHIPPED_SIGNALS, ProtectionConfig, SignalsConfig
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
@@ -99,6 +99,7 @@ class Config(Section):
     packs: tuple[PackConfig, ...] = Field(alias="pack", min_length=1, max_length=MAX_PACKS)
     http: HttpConfig = Field(default_factory=lambda: HttpConfig.model_validate({}))
     state: StateConfig = Field(default_factory=lambda: StateConfig.model_validate({}))
+    mqtt: MqttConfig | None = None
     _path: Path = PrivateAttr(Path("bmsd.toml"))
 
     @property

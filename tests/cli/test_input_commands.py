@@ -1,3 +1,4 @@
+import os
 import struct
 import subprocess
 import sys
@@ -83,6 +84,14 @@ def test_signals_lists_marks_and_escapes(cli, tmp_path):
     assert lines[0] == ["*", "Pack.Current", "A", "0x100", "current"]
     assert lines[2] == ["Pack.Count", "0x100"]
     assert lines[-1][:5] == ["Heat.Odd\\x1b[2J", "0x101", "unusable:", "line", "10"]
+
+
+def test_signals_on_a_terminal_without_a_degree_sign(bmsd, tmp_path):
+    write_config(tmp_path)
+    assert (
+        "\\xb0C"
+        in bmsd("signals", tmp_path / "car.dbc", env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])

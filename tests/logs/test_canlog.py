@@ -141,6 +141,13 @@ def test_refusals_name_their_cause(tmp_path, data, message):
         read_log(write(tmp_path, data), TableOptions(), make_pack(tmp_path))
 
 
+def test_a_mapped_signal_without_a_reading_is_explained(tmp_path, caplog):
+    pack = make_pack(tmp_path, 'temperature = "Heat.T1"')
+    read_log(write(tmp_path, candump([(0, 1, 0), (1, 1, 0)])), TableOptions(), pack)
+    assert "Pack.Voltage reads 0, which is impossible" in caplog.text
+    assert "Heat.T1 is not heard (identifier 0x101)" in caplog.text
+
+
 def test_a_can_log_needs_a_configuration(tmp_path):
     with pytest.raises(InputError, match="give --config"):
         read_log(write(tmp_path, LOGS["crtd"]), TableOptions())

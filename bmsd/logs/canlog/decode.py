@@ -29,7 +29,7 @@ def pack_frames(
 def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[Second]:
     """The seconds that have a current, and one empty sample in each gap between them."""
     last_s: float | None = None
-    has_voltage = has_temperature = False
+    has_voltage = False
     for sample, reference_soc in _seconds(pack_frames(log, decoder, bus), decoder):
         if sample.current_a is None:
             continue
@@ -37,16 +37,14 @@ def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[S
             yield Sample(last_s + 1, None, None, None), None
         last_s = sample.time_s
         has_voltage |= sample.voltage_v is not None
-        has_temperature |= sample.temperature_c is not None
         yield sample, reference_soc
     decoder.counts["unmapped"] += log.passed_over
     path = log.source.path
     if last_s is None:
         raise InputError(f"{path}: nothing to decode: {decoder.why_missing('current')}")
-    if not has_voltage:
-        logger.warning("%s: %s", path, decoder.why_missing("voltage"))
-    if not has_temperature and decoder.pack.signals.temperature:
-        logger.warning("%s: %s", path, decoder.why_missing("temperature"))
+    for role, age_s in decoder.ages(last_s).items():
+        if age_s is None or (role == "voltage" and not has_voltage):
+            logger.warning("%s: %s", path, decoder.why_missing(role))
 
 
 def _seconds(frames: Iterator[Frame], decoder: PackDecoder) -> Iterator[Second]:
@@ -58,7 +56,7 @@ def _seconds(frames: Iterator[Frame], decoder: PackDecoder) -> Iterator[Second]:
         if frame.kind:
             decoder.take(frame)
         else:
-            feed(*frame[:4])
+            feed(frame.time_s, frame.can_id, frame.is_extended, frame.data)
     yield from _with_reference(decoder.finish(), decoder)
 
 

@@ -7,6 +7,8 @@ from bmsd.canbus.frame import EXTENDED_MASK, STANDARD_MASK, Frame, Kind
 
 SECONDS = r"-?\d{1,11}(?:[.,]\d{1,12})?"
 HEX = "[0-9A-Fa-f]"
+# Frame(...) and Kind.DATA each cost a call into Python, for every line.
+_new, _DATA = tuple.__new__, Kind.DATA
 
 
 class UnreadableError(Exception):
@@ -32,7 +34,7 @@ def data_frame(
     if not 0 <= can_id <= EXTENDED_MASK or len(data) > 64:
         raise ValueError("not a CAN frame")
     is_extended = is_extended or can_id > STANDARD_MASK
-    return Frame(time_s, can_id, is_extended, data, Kind.DATA, is_fd or len(data) > 8, bus, line)
+    return _new(Frame, (time_s, can_id, is_extended, data, _DATA, is_fd or len(data) > 8, bus, line))
 
 
 def error_frame(time_s: float, bus: str, line: int) -> Frame:
