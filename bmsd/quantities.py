@@ -1,7 +1,6 @@
 """Every number that bmsd publishes about a pack, declared once.
 
-REST, metrics, the page, MQTT and the CAN mapping are all derived from this table. A name is also the
-attribute that holds the value. Names are kept for ever.
+REST, metrics, the page, MQTT and the CAN mapping are all derived from this table. Names are kept for ever.
 """
 
 from typing import Literal, NamedTuple
@@ -25,13 +24,15 @@ AMPERE = Unit("current", "A", "_a", "amperes", "A")
 VOLT = Unit("voltage", "V", "_v", "volts", "V", decimals=2)
 CELL_VOLT = VOLT._replace(decimals=3)
 CELSIUS = Unit("temperature", "°C", "_c", "celsius", "°C")
+CELSIUS_APART = CELSIUS._replace(kind="number")  # a difference takes no offset
 OHM = Unit("resistance", "Ω", "_ohm", "ohms", "mΩ", display_scale=1e3)
 SECOND = Unit("time", "s", "_s", "seconds", "s", decimals=0)
 AMPERE_HOUR = Unit("capacity", "Ah", "_ah", "coulombs", "Ah", base_scale=3600)
 WATT = Unit("power", "W", "_w", "watts", "kW", decimals=2, display_scale=1e-3)
 WATT_HOUR = Unit("energy", "Wh", "_wh", "joules", "kWh", decimals=2, display_scale=1e-3, base_scale=3600)
 
-Source = Literal["estimate", "sample", "pack"]
+# The attribute of the daemon's pack that holds a value, or the pack itself.
+Source = Literal["estimate", "sample", "advice", "lifetime", "cell_voltage", "cell_temperature", "pack"]
 
 
 class Quantity(NamedTuple):
@@ -43,6 +44,13 @@ class Quantity(NamedTuple):
     source: Source
     counter: bool  # only ever rises
     chart: str  # those that share one are drawn together
+
+    @property
+    def attribute(self) -> str:
+        """What the source calls it."""
+        if self.source.startswith("cell_"):
+            return self.name.removeprefix(f"{self.source}_").removesuffix(self.unit.suffix)
+        return self.name
 
     @property
     def metric(self) -> str:
@@ -96,6 +104,59 @@ _declare("Trigger",
     ("soh_window_progress", RATIO, "Window progress", "How much of the SOH classifier's window has passed."),
     ("soh_trigger_progress", RATIO, "Trigger progress", "Charge moved in this window, over the trigger's."),
     chart="Progress to the next trigger")
+
+_declare("Energy",
+    ("remaining_energy_wh", WATT_HOUR, "Remaining energy", "What the pack can still deliver at this load."),
+    ("full_energy_wh", WATT_HOUR, "Energy when full", "What a full pack would deliver at this load."),
+    source="advice", chart="Energy")
+_declare("Energy",
+    ("time_to_empty_s", SECOND, "Time to empty", "At the recent mean load; unknown unless discharging."),
+    ("time_to_full_s", SECOND, "Time to full", "At the present current; unknown unless charging."),
+    source="advice", chart="Time left")
+
+for _way in ("discharge", "charge"):
+    for _unit in (AMPERE, WATT):
+        _declare(f"{_way.title()} limits",
+            *((f"{_way}_limit_{seconds}s{_unit.suffix}", _unit, f"{_way.title()} {_unit.kind}, {seconds} s",
+               f"The most {_way} {_unit.kind} that is advised for the next {seconds} s.")
+              for seconds in (2, 10, 30)),
+            source="advice", chart=f"{_way.title()} {_unit.kind} limits")
+
+_CELLS: tuple[tuple[Source, Unit, Unit], ...] = (
+    ("cell_voltage", CELL_VOLT, CELL_VOLT), ("cell_temperature", CELSIUS, CELSIUS_APART))
+for _cell, _unit, _apart in _CELLS:
+    _declare("Cells",
+        *((f"{_cell}_{end}{_unit.suffix}", _unit, f"{end.title()} {_unit.kind}",
+           f"The {end} cell {_unit.kind}.")
+          for end in ("lowest", "highest")),
+        source=_cell, chart=f"Cell {_unit.kind}s")
+    _declare("Cells",
+        (f"{_cell}_spread{_unit.suffix}", _apart, f"{_unit.kind.title()} spread",
+         f"The highest cell {_unit.kind} less the lowest."),
+        source=_cell)
+    _declare("Cells",
+        *((f"{_cell}_{end}_cell", COUNT, f"Cell with the {end} {_unit.kind}",
+           f"Which cell has the {end} {_unit.kind}, counted from 1 in the mapping's order.")
+          for end in ("lowest", "highest")),
+        source=_cell, chart=f"Which cell, by {_unit.kind}")
+
+_declare("Lifetime",
+    ("lifetime_discharged_ah", AMPERE_HOUR, "Charge out", "Charge drawn while bmsd watched."),
+    ("lifetime_charged_ah", AMPERE_HOUR, "Charge in", "Charge put in while bmsd watched."),
+    source="lifetime", counter=True, chart="Charge moved")
+_declare("Lifetime",
+    ("lifetime_discharged_wh", WATT_HOUR, "Energy out", "Energy drawn while bmsd watched."),
+    ("lifetime_charged_wh", WATT_HOUR, "Energy in", "Energy put in while bmsd watched."),
+    source="lifetime", counter=True, chart="Energy moved")
+_declare("Lifetime",
+    ("equivalent_full_cycles", NUMBER, "Full cycles", "Charge drawn, in capacities when new."),
+    ("deep_discharges", COUNT, "Deep discharges", "Times that SOC fell below 5 %."),
+    source="lifetime", counter=True, chart="Cycles")
+_declare("Lifetime",
+    ("observed_s", SECOND, "Time observed", "Time with a current and a voltage."),
+    ("hot_s", SECOND, "Time hot", "Time above 45 °C."),
+    ("cold_s", SECOND, "Time cold", "Time below 0 °C."),
+    source="lifetime", counter=True, chart="Time")
 
 _declare("Model",
     ("current_offset_a", AMPERE, "Current offset", "The current sensor's estimated offset."),

@@ -14,9 +14,9 @@ _PROTECTION = {
     "counter": "Counter",
     "crc": {"name": "Crc", "polynomial": 0x1D, "initial": 0xFF, "final_xor": 0xFF},
 }
-# The shipped DBC names each signal after its quantity: SocSigma carries soc_sigma.
+# The shipped DBC names each signal after its quantity, with or without the unit: SocSigma carries soc_sigma.
 _BY_SIGNAL = {name.removesuffix(q.unit.suffix).replace("_", ""): name for name, q in QUANTITIES.items()}
-_BY_SIGNAL["status"] = "status"
+_BY_SIGNAL |= {name.replace("_", ""): name for name in (*QUANTITIES, "status")}
 
 
 class Claims:

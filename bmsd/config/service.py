@@ -3,9 +3,9 @@
 import os
 import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, SecretStr, StrictInt, field_validator, model_validator
+from pydantic import Field, SecretStr, StrictBool, StrictInt, field_validator, model_validator
 
 from bmsd.config.base import ConfigPath, Number, Section
 from bmsd.config.signals import ProtectionConfig
@@ -37,6 +37,46 @@ class StateConfig(Section):
         if from_systemd := os.environ.get("STATE_DIRECTORY"):
             return Path(from_systemd.split(":")[0])
         return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "bmsd"
+
+
+class MqttConfig(Section):
+    host: str
+    port: StrictInt | None = Field(None, ge=1, le=65535)  # default: 1883, or 8883 with TLS
+    username: str | None = None
+    password: SecretStr | None = None
+    tls: StrictBool = False
+    ca_file: ConfigPath | None = None  # default: the system's authorities
+    cert_file: ConfigPath | None = None
+    key_file: ConfigPath | None = None
+    topic: str | None = None  # default: bmsd/HOSTNAME
+    discovery_prefix: str = "homeassistant"  # empty for no discovery
+    period_s: StrictInt = Field(5, ge=1, le=3600)
+
+    @field_validator("host")
+    @classmethod
+    def _is_a_host(cls, host: str) -> str:
+        if not re.fullmatch(r"[\w:-]{1,63}(\.[\w-]{1,63})*\.?", host, re.ASCII):
+            raise ValueError("must be a host name or an address, without a scheme")
+        return host
+
+    @field_validator("topic", "discovery_prefix")
+    @classmethod
+    def _is_a_topic(cls, topic: str) -> str:
+        if not topic.isprintable() or len(topic) > 200 or re.search(r"[+#]|^\$|/$", topic):
+            raise ValueError("must be a topic without wildcards or a closing slash")
+        return topic
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, needs in (
+            ("password", "username"),
+            ("ca_file", "tls"),
+            ("cert_file", "tls"),
+            ("key_file", "cert_file"),
+        ):
+            if getattr(self, key) and not getattr(self, needs):
+                raise ValueError(f"{key} has no effect without {needs}")
+        return self
 
 
 class OutputSignalConfig(Section):

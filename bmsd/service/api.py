@@ -133,6 +133,13 @@ def _add_data_routes(router: APIRouter, site: _Site) -> None:
         return _json(_dump(dict(zip(history.COLUMNS, pack.history.after(after_s).T.tolist(), strict=True))))
 
     @router.get(
+        "/api/v1/packs/{name}/soh-history", response_model=list[schema.SohPoint], responses=_UNKNOWN_PACK
+    )
+    async def get_soh_history(name: str) -> Response:
+        """SOH over the pack's life, oldest first, from the saved state."""
+        return _json(_dump([point._asdict() for point in site.pack(name).lifetime.soh_history]))
+
+    @router.get(
         "/api/v1/stream", response_class=Response, responses={200: {"content": {"text/event-stream": {}}}}
     )
     async def stream() -> Response:

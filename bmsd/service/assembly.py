@@ -1,6 +1,7 @@
 """From a configuration to a daemon. Nothing here touches a bus."""
 
 import contextlib
+import importlib.util
 from collections.abc import Iterator
 
 from bmsd.bundle import load_bundle
@@ -37,12 +38,28 @@ def assemble(config: Config, clock: Clock | None = None) -> Daemon:
 
 def check(config: Config) -> list[str]:
     """Refuse what `bmsd run` would refuse. Returns a line for each frame that it would send."""
+    daemon = assemble(config)
+    publisher(daemon, config)
     return [
         f"{pack.name}: sends {output.name} as {output.identifier} "
         f"on {pack.link.channel} every {output.period_s:g} s"
-        for pack in assemble(config).packs.values()
+        for pack in daemon.packs.values()
         for output in pack.sender.outputs
     ]
+
+
+def publisher(daemon: Daemon, config: Config) -> contextlib.AbstractContextManager[object]:
+    """Publishes to MQTT once entered, if that is configured."""
+    if config.mqtt is None:
+        return contextlib.nullcontext()
+    if importlib.util.find_spec("paho") is None:
+        raise InputError(f'{config.path}: mqtt: needs the mqtt extra: run `pip install ".[mqtt]"`')
+    from bmsd.service.mqtt import Publisher
+
+    try:
+        return Publisher(daemon, config.mqtt)
+    except InputError as error:
+        raise InputError(f"{config.path}: mqtt: {error}") from error
 
 
 def _bus(pack: PackConfig) -> tuple[str, str]:

@@ -24,6 +24,7 @@ class Daemon:
         self.lateness_counts = [0] * (len(LATENESS_BUCKETS_S) + 1)
         self.lateness_sum_s = 0.0
         self.after_tick: list[Callable[[], None]] = []
+        self.mqtt_connected: bool | None = None  # None without MQTT
         self._tick_due_s = -math.inf
         self._healthy_until_s = -math.inf
         self._ticked = asyncio.Event()

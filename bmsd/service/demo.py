@@ -3,6 +3,7 @@
 import asyncio
 import math
 import socket
+import struct
 import tempfile
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import can
 
 from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.frame import Frame
 from bmsd.canbus.link_clock import Clock
 from bmsd.config import Config, PackConfig, load_config
 from bmsd.errors import InputError
@@ -35,6 +37,8 @@ current = "BmsInput.Current"
 voltage = "BmsInput.Voltage"
 temperature = "BmsThermal.Temperature"
 reference_soc = "Simulator.TrueSoc"
+cell_voltages = "Cells.Cell*"
+cell_temperatures = "BmsThermal.Temperature"
 
 [state]
 directory = "state"
@@ -42,7 +46,10 @@ directory = "state"
 _MORE_MESSAGES = """
 BO_ 258 Simulator: 2 Pack
  SG_ TrueSoc : 0|16@1+ (0.01,0) [0|100] "%" Bmsd
-"""
+
+BO_ 259 Cells: 32 Pack
+""" + "".join(f' SG_ Cell{n + 1} : {16 * n}|16@1+ (0.001,0) [0|5] "V" Bmsd\n' for n in range(14))
+_CELLS_ID = 0x103
 _HEADING = "    time   current  voltage       SOC ±2σ (true)        SOH, class (true)  status"
 
 
@@ -52,7 +59,8 @@ class SimulatedPack:
     def __init__(self, pack: PackConfig, clock: Clock) -> None:
         self._clock = clock
         self._encoder = InputEncoder(pack)
-        self._rows = simulate(_SCENARIO)
+        self._pack = _SCENARIO.pack()
+        self._rows = simulate(_SCENARIO, self._pack)
         self._second = math.ceil(clock.now())
         self._bus = can.Bus(pack.channel, "virtual", ignore_config=True, preserve_timestamps=True)
         self.truth: Row | None = None
@@ -63,9 +71,15 @@ class SimulatedPack:
         while self._second + 1 <= now_s:
             self._second += 1
             self.truth = row = next(self._rows)
-            for frame in self._encoder.frames(row.sample._replace(time_s=self._second), row.soc):
+            frames = self._encoder.frames(row.sample._replace(time_s=self._second), row.soc)
+            cells = struct.pack("<14H4x", *(round(1000 * volts) for volts in self._pack.cell_v))
+            for frame in (*frames, Frame(frames[-1].time_s, _CELLS_ID, False, cells)):
                 stamp = origin + frame.time_s / self._clock.speed
-                self._bus.send(can.Message(stamp, frame.can_id, frame.is_extended, data=frame.data))
+                self._bus.send(
+                    can.Message(
+                        stamp, frame.can_id, frame.is_extended, data=frame.data, is_fd=len(frame.data) > 8
+                    )
+                )
         while self._bus.recv(0):
             pass  # what the daemon sends would pile up unread
 

@@ -164,5 +164,8 @@ def _process(daemon: Daemon) -> Iterator[Metric]:
         list(zip(bounds, itertools.accumulate(daemon.lateness_counts), strict=True)),
         daemon.lateness_sum_s,
     )
+    yield _family(
+        "bmsd_mqtt_connected", "1 while connected to the broker, else 0.", [], [(daemon.mqtt_connected,)]
+    )
     yield _family("bmsd_build_info", "The version of bmsd.", ["version"], [(__version__, 1)])
     yield from _PROCESS.collect()

@@ -12,7 +12,7 @@ from bmsd.config import Config, PackConfig
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
 from bmsd.service import playback, runner
-from bmsd.service.assembly import assemble
+from bmsd.service.assembly import assemble, publisher
 from bmsd.service.view import describe
 
 
@@ -21,7 +21,8 @@ def run_live(config: Config, port: int | None, speed: float) -> None:
         _refuse_real_buses(config)
     clock = Clock(speed)
     daemon = assemble(config, clock)
-    with runner.saved_state(daemon, config.state), runner.listen(config, port) as listener:
+    mqtt = publisher(daemon, config)
+    with runner.saved_state(daemon, config.state), runner.listen(config, port) as listener, mqtt:
         asyncio.run(runner.serve(daemon, config, listener, lambda: daemon.follow_clock(clock)))
 
 

@@ -2,14 +2,17 @@
 
 import logging
 import math
+import time
 from typing import Any, NamedTuple
 
 from bmsd.bundle import Bundle
+from bmsd.canbus.cells import CellSummary
 from bmsd.canbus.decoder import PackDecoder
 from bmsd.canbus.link import Link
 from bmsd.canbus.output import Output
 from bmsd.canbus.output_sender import Sender
 from bmsd.config import PackConfig
+from bmsd.estimation.advice import Advice, Extremes, Lifetime
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.types import Estimate, Sample, Status
 from bmsd.quantities import QUANTITIES
@@ -18,6 +21,9 @@ from bmsd.service.history import History
 from bmsd.service.saving import Saver, State
 
 log = logging.getLogger(__name__)
+
+_DATE_IS_SET_S = 1.7e9  # an earlier Unix time is that of a gateway that has not learned the date
+_PLACES = {name: (quantity.source, quantity.attribute) for name, quantity in QUANTITIES.items()}
 
 
 class Role(NamedTuple):
@@ -34,6 +40,11 @@ def _roles(decoder: PackDecoder) -> dict[str, Role]:
         more = f" and {len(signals) - 1} more" if len(signals) > 1 else ""
         roles[role] = Role(signals[0].name + more, max(signal.stale_after_s for signal in signals))
     return roles
+
+
+def _whole(cells: CellSummary | None) -> CellSummary | None:
+    """Once a cell has gone silent, nobody knows which is the lowest."""
+    return cells if cells and cells.complete else None
 
 
 class Pack:
@@ -54,7 +65,10 @@ class Pack:
         self.time_s = 0.0
         self.sample = Sample(0.0, None, None, None)
         self.estimate = Estimate(0.0, Status.WAITING, "no input yet")
+        self.advice = Advice()
         self.reference_soc: float | None = None
+        self.cell_voltage: CellSummary | None = None
+        self.cell_temperature: CellSummary | None = None
         self._estimator = self._new_estimator()
         self._last_good: State | None = None
         link.add_decoder(decoder)
@@ -94,10 +108,15 @@ class Pack:
                     return self.decoder.why_missing(role)
         return self.estimate.reason
 
+    @property
+    def lifetime(self) -> Lifetime:
+        return self._estimator.lifetime
+
     def value(self, name: str) -> float | None:
         """A published quantity, or None if it is unknown."""
-        source = QUANTITIES[name].source
-        value: float | None = getattr(self if source == "pack" else getattr(self, source), name)
+        source, attribute = _PLACES[name]
+        holder = self if source == "pack" else getattr(self, source)
+        value: float | None = None if holder is None else getattr(holder, attribute)
         return value if value is not None and math.isfinite(value) else None
 
     def reset(self, soc: float | None, soh: float | None) -> None:
@@ -105,7 +124,7 @@ class Pack:
         self._estimator = self._new_estimator()
         self._estimator.resume(soc, soh)
         self._last_good = None
-        self.estimate = Estimate(self.time_s, Status.WAITING, "reset")
+        self.estimate, self.advice = Estimate(self.time_s, Status.WAITING, "reset"), Advice()
         self.faults.set(Fault.STATE_REJECTED, None)
         log.warning("%s: reset over HTTP, to SOC %s and SOH %s", self.name, soc, soh)
         if self.saver:
@@ -117,12 +136,30 @@ class Pack:
 
     def _update(self, now_s: float) -> None:
         self.reference_soc = self.decoder.reference_soc(now_s)
-        for sample in self.decoder.advance(now_s):
+        samples = self.decoder.advance(now_s)
+        for sample in samples:
             self.sample, self.estimate = sample, self._estimator.step(sample)
             self.history.add(sample, self.estimate, self.reference_soc)
-            self.faults.set(Fault.INTERNAL_ERROR, None)
+        self._advise(now_s)
         if self.saver:
             self.saver.update(now_s, self.estimate, self._snapshot)
+        if samples:
+            self.faults.set(Fault.INTERNAL_ERROR, None)
+
+    def _advise(self, now_s: float) -> None:
+        has_voltages, has_temperatures = "cell_voltages" in self.roles, "cell_temperatures" in self.roles
+        volts = self.cell_voltage = _whole(self.decoder.cell_voltages(now_s)) if has_voltages else None
+        degrees = self.cell_temperature = (
+            _whole(self.decoder.cell_temperatures(now_s)) if has_temperatures else None
+        )
+        unix_s = time.time()
+        self.advice = self._estimator.advise(
+            self.estimate,
+            Extremes(volts.lowest, volts.highest) if volts else None,
+            Extremes(degrees.lowest, degrees.highest) if degrees else None,
+            cells_missing=(has_voltages and not volts) or (has_temperatures and not degrees),
+            unix_s=unix_s if unix_s > _DATE_IS_SET_S else None,
+        )
 
     def _recover(self, now_s: float, error: Exception) -> None:
         """A bug must not stop the other packs, nor leave this one's last value standing."""
@@ -130,7 +167,8 @@ class Pack:
             log.error("%s: the tick failed", self.name, exc_info=error, extra={"subject": self.name})
         self.faults.set(Fault.INTERNAL_ERROR, f"the estimator failed and was restarted: {error!r}")
         self.sample, self.reference_soc = Sample(now_s, None, None, None), None
-        self.estimate = Estimate(now_s, Status.DEGRADED, "internal error")
+        self.estimate, self.advice = Estimate(now_s, Status.DEGRADED, "internal error"), Advice()
+        self.cell_voltage = self.cell_temperature = None
         self._estimator = self._new_estimator()
         if self._last_good is not None:
             try:
@@ -147,6 +185,7 @@ class Pack:
             method=config.method,
             borrowed=config.borrowed,
             cutoff_v=config.cutoff_v,
+            limits=config.limits.to_limits(),
         )
 
     def _snapshot(self) -> State:

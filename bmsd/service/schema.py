@@ -28,6 +28,12 @@ class ModelInfo(BaseModel):
     simulated: bool = Field(description="The model was trained on simulated data.")
 
 
+class SohPoint(BaseModel):
+    unix_s: float | None = Field(description="null if the gateway did not know the date.")
+    equivalent_full_cycles: float
+    soh: float
+
+
 class Probe(BaseModel):
     ok: bool
 
@@ -59,6 +65,7 @@ _fields: dict[str, Any] = {
     "reason": (str | None, Field(description="Why the status is not `ok`.")),
     "time_s": (float, Field(description="Seconds since the daemon started, or the log's time.")),
     **{name: _field(quantity) for name, quantity in QUANTITIES.items()},
+    "limits_withheld": (str | None, Field(description="Why the current and power limits are unknown.")),
     "soh_probabilities": (list[float] | None, Field(description="The classifier's, for classes 1 to 5.")),
     "signals": (dict[str, SignalHealth], Field(description="By role: current, voltage, temperature...")),
     "faults": (list[PackFault], ...),

@@ -17,6 +17,7 @@ def describe(pack: Pack) -> View:
         "reason": pack.reason,
         "time_s": estimate.time_s,
         **{name: pack.value(name) for name in QUANTITIES},
+        "limits_withheld": pack.advice.limits_withheld,
         "soh_probabilities": estimate.soh_probabilities,
         "signals": _signals(pack),
         "faults": [{"code": code.value, "message": message} for code, message in pack.faults.active.items()],

@@ -1,8 +1,10 @@
 """A daemon on a hand-turned clock, and the real process."""
 
 import contextlib
+import csv
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -37,6 +39,14 @@ def drive(**scenario):
     return simulate(Scenario(**{"load": Load.HYBRID, "initial_soc": 0.8, "duration_s": None, **scenario}))
 
 
+def write_table(path, seconds):
+    rows = drive()
+    with path.open("w") as file:
+        file.write("time_s,current_a,voltage_v,temperature_c\n")
+        csv.writer(file).writerows(next(rows)[:4] for _ in range(seconds))
+    return path
+
+
 class Rig:
     """Feeds each pack's decoder with real frames, and keeps what the daemon sends."""
 
@@ -66,6 +76,11 @@ class Rig:
                     self.daemon.packs[name].decoder.take(frame)
             self.daemon.step(self.now_s)
         return row
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
 
 
 def until(condition, within_s=60):

@@ -21,6 +21,7 @@ DATA_ROUTES = [
     "/api/v1/packs",
     "/api/v1/packs/main",
     "/api/v1/packs/main/history",
+    "/api/v1/packs/main/soh-history",
     "/api/v1/stream",
     "/metrics",
 ]
@@ -113,6 +114,12 @@ def test_history_as_json_and_csv(rig):
     assert [float(row["soc"]) for row in rows] == columns["soc"]
     assert {row["soh"] for row in rows} == {""}
     assert site.get("/api/v1/packs/main/history?after_s=soon").status_code == 422
+
+
+def test_soh_history(rig):
+    rig.pack.lifetime.note_soh(0.9, None)
+    [point] = Site(rig).get("/api/v1/packs/main/soh-history").json()
+    assert (schema.SohPoint(**point).soh, point["unix_s"]) == (0.9, None)
 
 
 def test_a_name_with_spaces_and_accents(tmp_path):

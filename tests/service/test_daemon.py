@@ -2,17 +2,22 @@
 
 import dataclasses
 import logging
+import struct
 
 import numpy as np
 import pytest
 from crccheck.crc import Crc8SaeJ1850
 
 from bmsd.bundle import Bundle
+from bmsd.config.signals import SHIPPED_SIGNALS
+from bmsd.estimation.advice import Advice, Lifetime
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.types import Estimate
 from bmsd.quantities import QUANTITIES
+from bmsd.resources import DBC_PATH
 from bmsd.service import history, journal
 from bmsd.service.view import describe
+from bmsd.simulation import Load
 from tests.service.rig import SHIPPED_DBC, Rig, drive, pack_toml
 
 
@@ -123,8 +128,60 @@ def test_history_is_bounded(tmp_path):
 
 
 def test_every_number_of_an_estimate_is_published():
-    published = {*QUANTITIES, "time_s", "status", "reason", "soh_probabilities"}
-    assert {field.name for field in dataclasses.fields(Estimate)} <= published
+    others = {"time_s", "status", "reason", "soh_probabilities", "limits_withheld", "soh_history"}
+    names = {field.name for kind in (Estimate, Advice, Lifetime) for field in dataclasses.fields(kind)}
+    assert names - others - {"is_deep", "soh_noted_at_s"} <= set(QUANTITIES)
+
+
+def test_advice_is_published_and_withheld_when_stale(tmp_path):
+    messages = ("BmsEnergy", "BmsDischargeLimits", "BmsChargeLimits", "BmsPowerLimits", "BmsCells")
+    outputs = "".join(f'[[pack.output]]\nmessage = "{name}"\n' for name in messages)
+    rig = Rig(tmp_path, pack_toml(more=f"[pack.limits]\ndischarge_a = 123\n{outputs}"))
+
+    def on_bus():
+        return {k: v for _, *frame in rig.sent[-5:] for k, v in SHIPPED_DBC.decode_message(*frame).items()}
+
+    rig.run(400, drive(load=Load.ELECTRIC))
+    view, signals = describe(rig.pack), on_bus()
+    assert view["discharge_limit_2s_a"] == pytest.approx(123)
+    assert signals["DischargeLimit2sA"] == pytest.approx(123)
+    assert signals["ChargeLimit30sA"] == pytest.approx(view["charge_limit_30s_a"], abs=0.051)
+    assert signals["ChargeLimit10sW"] == round(view["charge_limit_10s_w"])
+    assert signals["RemainingEnergy"] == pytest.approx(view["remaining_energy_wh"], abs=0.051)
+    assert signals["TimeToEmpty"] == round(view["time_to_empty_s"] / 60)
+    assert signals["CellVoltageLowest"] == "NotAvailable"
+    rig.run(5)
+    assert {str(value) for name, value in on_bus().items() if name not in ("Counter", "Crc")} == {
+        "NotAvailable"
+    }
+    assert "stale" in describe(rig.pack)["limits_withheld"]
+    assert rig.pack.value("lifetime_discharged_ah") > 0
+
+
+def test_cells_are_published_and_a_silent_one_withholds_the_limits(tmp_path):
+    cells = "".join(f' SG_ Cell{n} m{n} : 8|16@1+ (1,0) [0|0] "mV" X\n' for n in range(3))
+    page = ' SG_ Page M : 0|8@1+ (1,0) [0|0] "" X\n'
+    (tmp_path / "cells.dbc").write_text(f"{DBC_PATH.read_text()}\nBO_ 512 Cells: 3 X\n{page}{cells}")
+    mapping = "".join(f'{role} = "{name}"\n' for role, name in SHIPPED_SIGNALS.items())
+    more = f'dbc = "cells.dbc"\n[pack.signals]\n{mapping}cell_voltages = "Cells.Cell*"'
+    rig, rows = Rig(tmp_path, pack_toml(more=more)), drive(load=Load.REST)
+
+    def run(millivolts):
+        for _ in range(100):
+            for cell, value in enumerate(millivolts):
+                rig.pack.decoder.feed(rig.now_s, 512, False, struct.pack("<BH", cell, value))
+            rig.run(1, rows)
+        return describe(rig.pack)
+
+    even, weak, silent = run([3950, 3960, 3940]), run([3950, 3300, 3940]), run([3950, 3300])
+    ends = [
+        even[f"cell_voltage_{name}"]
+        for name in ("lowest_v", "highest_v", "spread_v", "lowest_cell", "highest_cell")
+    ]
+    assert ends == pytest.approx([3.94, 3.96, 0.02, 3, 2])
+    assert weak["discharge_limit_30s_a"] < even["discharge_limit_30s_a"]
+    assert (silent["cell_voltage_lowest_v"], silent["discharge_limit_30s_a"]) == (None, None)
+    assert "cells" in silent["limits_withheld"]
 
 
 def test_the_log_is_rate_limited_for_each_subject():

@@ -13,15 +13,7 @@ import pytest
 from bmsd.cli import main
 from bmsd.config.service import HttpConfig
 from bmsd.service import server
-from tests.service.rig import Process, drive, pack_toml, until, write_config
-
-
-def write_table(path, seconds):
-    rows = drive()
-    with path.open("w") as file:
-        file.write("time_s,current_a,voltage_v,temperature_c\n")
-        csv.writer(file).writerows(next(rows)[:4] for _ in range(seconds))
-    return path
+from tests.service.rig import Process, pack_toml, until, write_config, write_table
 
 
 def test_the_demo_shows_soc_falling_and_a_class(tmp_path):
@@ -126,6 +118,9 @@ def refusal(capsys, monkeypatch, tmp_path):
         (pack_toml() + '[http]\ntoken = "two words"', [], ["bmsd.toml", "http.token"]),
         (pack_toml() + '[http]\nhost = "a..b"', [], ["bmsd.toml", "cannot listen"]),
         (pack_toml().replace("virtual", "socketcan"), ["--speed", "10"], ["bmsd.toml", "--speed needs vcan"]),
+        (pack_toml() + '[mqtt]\nhost = "localhost"\npassword = "x"', [], ["bmsd.toml", "without username"]),
+        (pack_toml() + '[mqtt]\nhost = "localhost"\ntopic = "a/#"', [], ["bmsd.toml", "mqtt.topic"]),
+        (pack_toml() + '[mqtt]\nhost = "localhost"\ntls = true\nca_file = "no.pem"', [], ["no.pem", "TLS"]),
         (pack_toml(), ["--speed", "nan"], ["--speed"]),
         (pack_toml(), ["--stay"], ["--log"]),
         (pack_toml(), ["--log", "absent.log"], ["absent.log", "No such file"]),

@@ -53,6 +53,8 @@ def test_it_resumes_where_it_stopped(tmp_path):
     assert saved(tmp_path)["soc"] == before.value("soc")
     after = live_for(tmp_path, 2, rows).pack
     assert after.value("soc") == pytest.approx(before.value("soc"), abs=0.01)
+    assert 0 <= after.value("lifetime_discharged_ah") - before.value("lifetime_discharged_ah") < 0.5
+    assert after.lifetime.soh_history == before.lifetime.soh_history != []
     assert before.value("soh") is not None
     assert after.value("soh") == pytest.approx(before.value("soh"), abs=0.002)
 
@@ -116,6 +118,7 @@ def test_a_changed_model_keeps_soc_and_soh(tmp_path):
     with state:
         restored = rig.pack._estimator.snapshot()
     assert not faults(rig)
+    assert rig.pack.value("observed_s") == before.value("observed_s") > 0
     assert restored["soc"] == before.value("soc")
     assert restored["soh"] == pytest.approx(before.value("soh"), abs=0.002)
 

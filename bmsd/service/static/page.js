@@ -4,6 +4,7 @@ const $ = (id) => document.getElementById(id);
 const QUANTITIES = JSON.parse($("quantities").textContent);
 const CHARTS = ["soc", "current_a", "voltage_v", "temperature_c"];
 const CHART_S = 900;
+const LIFE_EVERY_MS = 60000;
 const SILENCE_MS = 4000;
 const TONES = { ok: "good", converging: "warn", waiting: "warn", degraded: "warn", stale: "bad", disconnected: "bad" };
 const CLASSES = ["100–95 %", "95–90 %", "90–85 %", "85–80 %", "below 80 %"];
@@ -13,6 +14,7 @@ let token = sessionStorage.getItem("token");
 let packs = [];
 let chosen = new URLSearchParams(location.hash.slice(1)).get("pack");
 let recent = { name: null, rows: [] };
+let life = { name: null, fetched: 0 };
 let fetchingHistory = false;
 
 function element(tag, text, className) {
@@ -57,39 +59,42 @@ function runs(rows, name) {
   return found;
 }
 
-function drawChart(svg, name, now) {
-  const rows = recent.rows;
+// Grid lines and labels that fit the values, and the scales: x takes 0 to 1, and y a value.
+function axes(svg, name, values, first, last) {
   const [width, height, left] = [svg.clientWidth, svg.clientHeight, 52];
-  const margin = (row) => (name === "soc" ? 2 * row.soc_sigma : 0);
-  const values = runs(rows, name).flat().flatMap((row) => [row[name] - margin(row), row[name] + margin(row)]);
-  if (!values.length) return svg.replaceChildren(shape("text", { x: 0, y: height / 2 }, "No recent data"));
-  const references = name === "soc" ? runs(rows, "reference_soc") : [];
-  values.push(...references.flat().map((row) => row.reference_soc));
-
   const { scale, decimals } = QUANTITIES[name];
   const least = 10 ** -decimals / scale;
   const [low, high] = [Math.min(...values) - least, Math.max(...values) + least];
-  const seconds = Math.min(Math.max(now - rows[0].time_s, 60), CHART_S);
+  const x = (share) => left + share * (width - left);
   const y = (value) => 8 + ((high - value) / (high - low)) * (height - 30);
-  const point = (row, value) => `${width - ((now - row.time_s) / seconds) * (width - left)},${y(value)}`;
-  const trace = (run, key, style) => shape("polyline", { class: style, points: run.map((row) => point(row, row[key])) });
-
   const parts = [low, (low + high) / 2, high].flatMap((value) => [
     shape("line", { class: "rule", x1: left, x2: width, y1: y(value), y2: y(value) }),
     shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, (value * scale).toFixed(decimals)),
   ]);
-  for (const run of runs(rows, name)) {
-    const edge = (sign) => run.map((row) => point(row, row[name] + sign * margin(row)));
-    if (name === "soc") parts.push(shape("polygon", { class: "band", points: [...edge(1), ...edge(-1).reverse()] }));
-    parts.push(trace(run, name, "trace"));
+  const caption = (share, anchor, text) => shape("text", { x: x(share), y: height - 2, "text-anchor": anchor }, text);
+  return { parts: [...parts, caption(0, "start", first), caption(1, "end", last)], caption, x, y };
+}
+
+function drawChart(svg, name, now) {
+  const traces = runs(recent.rows, name);
+  if (!traces.length) return svg.replaceChildren(shape("text", { x: 0, y: "50%" }, "No recent data"));
+  const references = name === "soc" ? runs(recent.rows, "reference_soc") : [];
+  const edge = (row, sign) => (name === "soc" ? Math.min(Math.max(row.soc + 2 * sign * row.soc_sigma, 0), 1) : row[name]);
+  const values = traces.flat().flatMap((row) => [edge(row, -1), edge(row, 1)]);
+  values.push(...references.flat().map((row) => row.reference_soc));
+
+  const seconds = Math.min(Math.max(now - recent.rows[0].time_s, 60), CHART_S);
+  const { parts, caption, x, y } = axes(svg, name, values, `${duration(seconds)} ago`, "now");
+  const points = (run, value) => run.map((row) => `${x(1 - (now - row.time_s) / seconds)},${y(value(row))}`);
+  for (const run of traces) {
+    const [upper, lower] = [1, -1].map((sign) => points(run, (row) => edge(row, sign)));
+    if (name === "soc") parts.push(shape("polygon", { class: "band", points: [...upper, ...lower.reverse()] }));
+    parts.push(shape("polyline", { class: "trace", points: points(run, (row) => row[name]) }));
   }
-  svg.replaceChildren(
-    ...parts,
-    ...references.map((run) => trace(run, "reference_soc", "trace reference")),
-    shape("text", { x: left, y: height - 2 }, `${duration(seconds)} ago`),
-    shape("text", { x: (left + width) / 2, y: height - 2, "text-anchor": "middle" }, references.length ? "dashed: the pack's own" : ""),
-    shape("text", { x: width, y: height - 2, "text-anchor": "end" }, "now"),
-  );
+  for (const run of references) {
+    parts.push(shape("polyline", { class: "trace reference", points: points(run, (row) => row.reference_soc) }));
+  }
+  svg.replaceChildren(...parts, caption(0.55, "middle", references.length ? "dashed: the pack's own" : ""));
 }
 
 function showEstimate(pack) {
@@ -128,6 +133,8 @@ function showDetails(pack) {
     const term = Object.assign(element("dt", label), { title: help });
     groups.set(group, [...(groups.get(group) ?? []), term, element("dd", format(name, pack[name]))]);
   }
+  const withheld = [element("dt", `Withheld: ${pack.limits_withheld}`)];
+  if (pack.limits_withheld) groups.set("Current and power limits", withheld);
   $("details").replaceChildren(
     ...[...groups].map(([group, items]) => {
       const [section, list] = [element("section"), element("dl")];
@@ -171,7 +178,8 @@ function show() {
   showPackButtons(pack);
   showEstimate(pack);
   showDetails(pack);
-  if (pack.status !== "disconnected") updateCharts(pack).catch(() => {}); // the stream reports a lost connection
+  // A failure needs no message of its own: the stream reports a lost connection.
+  if (pack.status !== "disconnected") for (const update of [updateCharts, updateLife]) update(pack).catch(() => {});
 }
 
 function request(path, signal) {
@@ -199,10 +207,25 @@ async function updateCharts({ name, time_s }) {
   }
 }
 
+async function updateLife({ name }) {
+  if (life.name === name && performance.now() - life.fetched < LIFE_EVERY_MS) return;
+  if (life.name !== name) $("life").hidden = true;
+  life = { name, fetched: performance.now() };
+  const points = await (await request(`api/v1/packs/${encodeURIComponent(name)}/soh-history`)).json();
+  if (life.name !== name) return;
+  $("life").hidden = points.length < 2;
+  if (points.length < 2) return;
+  const svg = $("life-chart");
+  const [sohs, cycles] = [points.map((p) => p.soh), points.map((p) => p.equivalent_full_cycles)];
+  const { parts, x, y } = axes(svg, "soh", sohs, `${cycles[0].toFixed(0)} cycles`, `${cycles.at(-1).toFixed(0)} cycles`);
+  const trace = points.map((_, i) => `${x((cycles[i] - cycles[0]) / (cycles.at(-1) - cycles[0] || 1))},${y(sohs[i])}`);
+  svg.replaceChildren(...parts, shape("polyline", { class: "trace", points: trace }));
+}
+
 // Old numbers are taken off the page, so that nobody reads them as current.
 function disconnect(message) {
   const unknown = Object.fromEntries(Object.keys(QUANTITIES).map((name) => [name, null]));
-  packs = packs.map((pack) => ({ ...pack, ...unknown, status: "disconnected", reason: null, faults: [] }));
+  packs = packs.map((pack) => ({ ...pack, ...unknown, status: "disconnected", reason: null, limits_withheld: null, faults: [] }));
   for (const pack of packs) for (const signal of Object.values(pack.signals)) signal.fresh = false;
   Object.assign($("connection"), { textContent: message, hidden: !message });
   document.body.classList.add("lost");
