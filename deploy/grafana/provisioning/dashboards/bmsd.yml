@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: bmsd
+    folder: bmsd
+    type: file
+    options:
+      path: /var/lib/grafana/dashboards/bmsd
