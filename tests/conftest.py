@@ -32,3 +32,13 @@ def bmsd():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def calce_bundle(shared, bmsd, tmp_path_factory):
+    """The circuit of the CALCE INR18650-20R, with its EKF and observer."""
+    from bmsd.bundle import load_bundle
+
+    folder, logs = tmp_path_factory.mktemp("calce") / "model", shared / "data/cells/calce_inr18650_20r/train"
+    bmsd("train", logs, "--capacity-ah", 2, "--method", "ekf", "--output", folder)
+    return load_bundle(str(folder))

@@ -21,7 +21,7 @@ def fit(data: TrainingSet, progress: Progress, ocv: str = "anfis", effort: float
     rows = Rows(data)
     problem = Problem(rows, effort)
     growth = _growth(problem)
-    for _ in range(2):
+    for _ in range(4):
         problem.discount_outliers(problem.solve([40.0], growth))
     tau_s = min(_TAUS_S, key=lambda tau_s: problem.solve([tau_s], growth).cost)
     progress(_TASK, 0.2)

@@ -34,6 +34,11 @@ def fit(
     inputs = np.hstack([feedback, _signals(rows, now, shape)])
     scaling = Scaling(inputs)
     iterations = max(round(_OPEN_ITERATIONS * effort), 5)
+    if not recovers:
+        # It has to count, which is linear, to a millionth a second: start in the middle of each tanh.
+        (hidden, _), (output, _) = network.layers(network.initial)
+        hidden *= 0.002
+        output *= 50
     decay = 1e-7 if recovers else 0.0
     scaled = scaling(inputs)
     if not open_loop:
@@ -41,25 +46,25 @@ def fit(
         scaled[:, 1 : shape.delays] = network.layers(network.initial)[0][0][1 : shape.delays] = 0.0
     weights = network.fit(scaled, rows.soc[now], iterations, decay, report(0, 1 if open_loop else 0.2))
 
+    def episodes(count: int, length_s: int) -> ClosedLoop:
+        length_s = min(length_s, max(len(run) for run in data.runs) // 3)
+        return ClosedLoop(network, scaling, shape, rows, _starts(rows, count, length_s, shape), length_s)
+
+    check = episodes(64, _CHECKED_S)
     if not open_loop:
-        loop = ClosedLoop(
-            network, scaling, shape, rows, _starts(rows, _EPISODES, _EPISODE_S, shape), _EPISODE_S
-        )
+        # A counter's errors only show over a long run.
+        loop = episodes(_EPISODES, _EPISODE_S) if recovers else episodes(_EPISODES // 6, 8 * _EPISODE_S)
         if recovers:
             loop.start_soc[::2] = random.uniform(0, 1, len(loop.start_soc[::2]))
-        iterations = max(round(_CLOSED_ITERATIONS * effort * (1 if recovers else 0.2)), 2)
-        weights = minimise(
+        iterations = max(round(_CLOSED_ITERATIONS * effort * (1 if recovers else 0.25)), 2)
+        refined = minimise(
             loop.residuals, loop.linearise, weights, iterations, decay=decay, report=report(0.2, 0.8)
         )
+        weights = min(weights, refined, key=check.rmse)
 
-    length_s = min(_CHECKED_S, max(len(run) for run in data.runs) // 3)
-    check, sigmas = (
-        ClosedLoop(network, scaling, shape, rows, _starts(rows, 64, length_s, shape), length_s),
-        [],
-    )
-    for start_soc in (check.start_soc, np.full_like(check.start_soc, 0.5)):
-        check.start_soc = start_soc
-        sigmas.append(round(float(np.sqrt(np.mean(check.residuals(weights) ** 2) + 1e-6)), 4))
+    sigmas = [check.rmse(weights)]
+    check.start_soc = np.full_like(check.start_soc, 0.5)
+    sigmas.append(check.rmse(weights))
     progress(f"Fitting {name}", 1.0)
     parameters = PublishedParameters(file=f"{name}.onnx", open_loop=open_loop, sigmas=sigmas)
     return Part(parameters.model_dump(), {parameters.file: network.to_onnx(weights, scaling, name)})
@@ -85,6 +90,9 @@ class ClosedLoop:
             if second in self._scored:
                 outputs.append(socs[0])
         return np.asarray(np.nan_to_num(np.concatenate(outputs) - self._soc))
+
+    def rmse(self, weights: Floats) -> float:
+        return round(float(np.sqrt(np.mean(self.residuals(weights) ** 2) + 1e-6)), 4)
 
     def linearise(self, weights: Floats) -> tuple[Floats, Floats]:
         """Each output depends on the weights directly, and through the outputs before it."""

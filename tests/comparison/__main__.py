@@ -1,0 +1,60 @@
+import argparse
+import platform
+import re
+import tempfile
+from pathlib import Path
+
+from tests.comparison import measured, papers
+from tests.comparison.bench import Bench
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGE = ROOT / "docs" / "comparison.md"
+
+
+def hardware(_):
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.machine()
+    return f"Measured on one core of {processor}, with Python {platform.python_version()}."
+
+
+SECTIONS = {
+    "accuracy": measured.accuracy,
+    "speed": lambda bench: f"{measured.speed(bench)}\n\n{hardware(bench)}",
+    "tudoroiu": papers.tudoroiu,
+    "takyi": papers.takyi,
+    "hernandez": papers.hernandez,
+    "kaleli": papers.kaleli,
+    "bonfitto": papers.bonfitto,
+    "insight": papers.insight,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Measure again the tables of docs/comparison.md.")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"Default: all of {', '.join(SECTIONS)}."
+    )
+    parser.add_argument("--shared", type=Path, default=ROOT.parent / "shared")
+    parser.add_argument(
+        "--work", type=Path, help="Keep bundles and figures here, and reuse those already there."
+    )
+    parser.add_argument(
+        "--defaults", type=Path, help="Bundles of the default method, named as their data sets."
+    )
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()}")
+    if not (options.shared / "data" / "cells").is_dir():
+        parser.error(f"{options.shared}: has no data/cells")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(options.shared, options.work or Path(scratch), options.defaults)
+        for name in options.sections or SECTIONS:
+            text = SECTIONS[name](bench)
+            before, rest = PAGE.read_text().split(f"<!-- {name} -->\n")
+            after = rest.split("<!-- end -->\n", 1)[1]
+            PAGE.write_text(f"{before}<!-- {name} -->\n\n{text}\n\n<!-- end -->\n{after}")
+
+
+if __name__ == "__main__":
+    main()
