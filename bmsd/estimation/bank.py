@@ -6,12 +6,14 @@ from math import hypot, isfinite
 import numpy as np
 
 from bmsd.estimation import features, narx, trigger
+from bmsd.estimation.anchors import Empty, Full
 from bmsd.estimation.health import NETWORKS, ClassEvidence
 from bmsd.estimation.method import Health
 from bmsd.estimation.model import Model, Range
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.soc_filter import Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
+_NUDGE_C_RATE = 0.005
 _TEMPERATURE_MARGIN_C = 5.0
 _TEMPERATURE_SIGMA_PER_C = 0.002  # what each degree outside the trained range adds to a reading's deviation
 
@@ -24,7 +26,9 @@ class NarxParameters:
     sigma_floor: float
     sustained_c_rate: Range
     scaling: dict[str, list[float] | list[list[float]]] = field(repr=False)
-    validation_rmse: float | None = None
+    validation_rmse: float
+    full: Full | None
+    empty: Empty | None
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,13 @@ class Bank:
     def __init__(
         self, model: Model, parameters: NarxParameters, classifier: ClassifierParameters | None
     ) -> None:
-        self._parameters = parameters
+        self.parameters = parameters
         self._cell = model.cell
         self._networks = [model.network(name) for name in parameters.networks]
         self._classifier = classifier
-        self._classify = classifier and model.network(classifier.network)
-        self.evidence = classifier and ClassEvidence(classifier.class_sohs, classifier.sigma_floor)
+        self.evidence = ClassEvidence(classifier.class_sohs, classifier.sigma_floor) if classifier else None
+        if classifier:
+            self._classify = model.network(classifier.network)
         self.aged = len(self._networks) > 1
         self.selected = 0
         self._doubt = narx.MAX_DOUBT
@@ -78,10 +83,9 @@ class Bank:
     def restart(self, soc: float | None) -> None:
         """Forget the recent past. The feedback starts from `soc`."""
         self._features = features.Features()
-        self._narx = narx.Narx(self._parameters.sigma_floor)
+        self._narx = narx.Narx(self.parameters.sigma_floor)
         self._narx.soc = soc
         self._buffer = self._classifier and trigger.Buffer(self._classifier.trigger.window_s)
-        self._past: list[float] = []
 
     def select(self, health: Health | None) -> bool:
         """Choose the network for a health, and say whether that was a switch. The feedback carries over."""
@@ -91,8 +95,11 @@ class Bank:
         self._doubt = min(max(health.sigma, narx.MIN_DOUBT), narx.MAX_DOUBT)
         return self.selected != before
 
-    def step(self, c_rate: float, cell_v: float, temperature_c: float, soh: float) -> None:
-        past = self._past = self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
+    def step(
+        self, c_rate: float, cell_v: float, temperature_c: float, offset_c_rate: float, soh: float
+    ) -> None:
+        self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
+        past, c_rate = self._features.values(offset_c_rate), c_rate - offset_c_rate
         loop = self._narx
         try:
             loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
@@ -110,13 +117,12 @@ class Bank:
     def trigger_progress(self) -> tuple[float, float] | None:
         return self._buffer.progress(self._classifier.trigger) if self._buffer and self._classifier else None
 
-    def unbiased_reading(self) -> Belief:
+    def second_opinion(self, offset_c_rate: float) -> Reading:
         """This second's reading with no trust in the class or the feedback, so that it can judge both."""
-        loop = self._narx
-        reading, sigma = loop.reading, loop.sigma
-        if self._doubt < narx.MAX_DOUBT:
-            reading, sigma, _ = loop.read(self._networks[self.selected], self._past, narx.MAX_DOUBT, loop.soc)
-        return Belief(reading, hypot(sigma, self._extra_sigma))
+        network, loop, read = self._networks[self.selected], self._narx, self._features.values
+        soc, sigma, _ = loop.read(network, read(offset_c_rate), narx.MAX_DOUBT, loop.soc)
+        nudged, _, _ = loop.read(network, read(offset_c_rate + _NUDGE_C_RATE), narx.MAX_DOUBT, loop.soc)
+        return Reading(soc, hypot(sigma, self._extra_sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
 
     def _known_temperature(self, temperature_c: float) -> float:
         if self._cell.temperature_c is None:
@@ -136,13 +142,16 @@ class Bank:
             return f"the cell voltage is outside the model's trained range, {low:.2f} to {high:.2f} V; check `series`"
         if not self._c_rate_bounds[0] <= c_rate <= self._c_rate_bounds[1]:
             return "the current is outside the model's trained range; check `capacity_ah`"
+        # A young mean is still that of a single peak.
+        sustained_c_rate *= min(self._features.age_s / features.SUSTAINED_TIME_S, 1.0)
         if not self._sustained_bounds[0] <= sustained_c_rate <= self._sustained_bounds[1]:
             kind = "charge" if sustained_c_rate < 0 else "discharge"
             return f"a sustained {kind} at this rate is outside the model's trained range; counting charge"
         return None
 
     def _on_window(self, window: np.ndarray) -> None:
-        assert self._classifier and self._classify and self.evidence
+        assert self._classifier
+        assert self.evidence
         if not self._classifier.trigger.fires(window[trigger.THROUGHPUT]) or self.outside or self.caution:
             return
         low, high = np.array(self._classifier.input_ranges).T
@@ -151,5 +160,5 @@ class Bank:
             probabilities = self._classify(window[None].astype(np.float32))[0].astype(float)
             if not np.isfinite(probabilities).all():
                 raise ModelError
-            self.evidence.add(probabilities)
+            self.evidence.add(probabilities, float(window[trigger.STRETCH_CHARGE]))
             self.triggers += 1

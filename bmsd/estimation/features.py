@@ -32,7 +32,8 @@ NAMES = (
     "youth_long",
 )
 C_RATE, CELL_V, TEMPERATURE = 0, 1, 2
-SUSTAINED_C_RATE = NAMES.index("c_rate_mean_160s")
+SUSTAINED_TIME_S = 160
+SUSTAINED_C_RATE = NAMES.index(f"c_rate_mean_{SUSTAINED_TIME_S}s")
 RESISTANCE = NAMES.index("resistance_v_per_c")
 EXCITATION = NAMES.index("excitation")
 
@@ -42,38 +43,45 @@ class Features:
 
     def __init__(self) -> None:
         self.age_s = 0
-        self._delays: tuple[Value, ...] = ()
+        self._recent: tuple[Value, ...] = ()
         self._means: tuple[Value, ...] = (0.0,) * 8
         self._step_power: Value = 0.0
         self._step_drop: Value = 0.0
 
-    def push(self, c_rate: Value, cell_v: Value, temperature_c: Value) -> list[Value]:
-        """Take one second, and return the values of NAMES."""
+    def push(self, c_rate: Value, cell_v: Value, temperature_c: Value) -> None:
         age_s = self.age_s = self.age_s + 1
-        c1, v1, c2, v2 = self._delays or (c_rate, cell_v, c_rate, cell_v)
-        self._delays = (c_rate, cell_v, c1, v1)
+        c1, v1, _, c2, v2, _, _ = self._recent or (c_rate, cell_v, 0.0, c_rate, cell_v, 0.0, 0.0)
+        self._recent = (c_rate, cell_v, temperature_c, c1, v1, c2, v2)
 
         # Each mean is a plain one until its time has passed, so none is biased by its start.
         ta, tb, tc, td = MEAN_TIMES_S if age_s >= MEAN_TIMES_S[-1] else [min(t, age_s) for t in MEAN_TIMES_S]
         ca, va, cb, vb, cc, vc, cd, vd = self._means
-        ca, va = ca + (c_rate - ca) / ta, va + (cell_v - va) / ta
-        cb, vb = cb + (c_rate - cb) / tb, vb + (cell_v - vb) / tb
-        cc, vc = cc + (c_rate - cc) / tc, vc + (cell_v - vc) / tc
-        cd, vd = cd + (c_rate - cd) / td, vd + (cell_v - vd) / td
-        self._means = (ca, va, cb, vb, cc, vc, cd, vd)
-
+        self._means = (
+            ca + (c_rate - ca) / ta,
+            va + (cell_v - va) / ta,
+            cb + (c_rate - cb) / tb,
+            vb + (cell_v - vb) / tb,
+            cc + (c_rate - cc) / tc,
+            vc + (cell_v - vc) / tc,
+            cd + (c_rate - cd) / td,
+            vd + (cell_v - vd) / td,
+        )
         step, time_s = c_rate - c1, min(RESISTANCE_TIME_S, age_s)
-        power = self._step_power = self._step_power + (step * step - self._step_power) / time_s
-        drop = self._step_drop = self._step_drop + (step * (v1 - cell_v) - self._step_drop) / time_s
-        resistance = drop / (power + _EXCITATION_FLOOR)
+        self._step_power = self._step_power + (step * step - self._step_power) / time_s
+        self._step_drop = self._step_drop + (step * (v1 - cell_v) - self._step_drop) / time_s
 
+    def values(self, offset_c_rate: Value = 0.0) -> list[Value]:
+        """The values of NAMES, as they would be had the current always read `offset_c_rate` less."""
+        c0, v0, temperature_c, c1, v1, c2, v2 = self._recent
+        ca, va, cb, vb, cc, vc, cd, vd = self._means
+        less, power = offset_c_rate, self._step_power + _EXCITATION_FLOOR
+        c0, cb, cc = c0 - less, cb - less, cc - less
+        resistance = self._step_drop / power
+        # fmt: off
         return [
-            *(c_rate, cell_v, temperature_c, c1, v1, c2, v2, ca, va, cb, vb, cc, vc, cd, vd),
-            resistance,
-            power / (power + _EXCITATION_FLOOR),
-            resistance * c_rate,
-            resistance * cb,
-            resistance * cc,
-            0.95**age_s,
-            0.997**age_s,
+            c0, v0, temperature_c, c1 - less, v1, c2 - less, v2,
+            ca - less, va, cb, vb, cc, vc, cd - less, vd,
+            resistance, self._step_power / power, resistance * c0, resistance * cb, resistance * cc,
+            0.95**self.age_s, 0.997**self.age_s,
         ]
+        # fmt: on

@@ -16,6 +16,7 @@ STORED_SIGMA = 0.02
 KNOWN_SIGMA = 0.035  # evidence vaguer than this is not published
 _MEMORY = 0.96  # of the classifier's evidence, for each trigger
 _MIN_TRIGGERS = 3
+_TRACKED_SIGMA_FLOOR = 0.01  # a network's errors repeat in every cycle, and do not average out
 _MAX_HYSTERESIS = 0.005
 
 
@@ -39,8 +40,9 @@ class ClassEvidence:
         self.probabilities: tuple[float, ...] | None = None
         self.belief: Belief | None = None
 
-    def add(self, probabilities: Floats) -> None:
-        weight = self._as_belief(probabilities).sigma ** -2
+    def add(self, probabilities: Floats, stretch_charge: float) -> None:
+        # A buffer deep into a discharge has seen all that the earlier ones saw, and more.
+        weight = (0.001 + stretch_charge**3) / self._as_belief(probabilities).sigma ** 2
         self._log_sum = _MEMORY * self._log_sum + weight * np.log(np.maximum(probabilities, 1e-4))
         self._weight = _MEMORY * self._weight + weight
         self._triggers += 1
@@ -76,6 +78,7 @@ class HealthTracker:
         self.stored: float | None = None
         self._evidence_age_s: float | None = None
         self._marked_sigma = float("inf")
+        self._counted: Belief | None = None
 
     def trust(self, soh: float) -> None:
         self.stored = soh
@@ -84,9 +87,25 @@ class HealthTracker:
     def note_evidence(self) -> None:
         self._evidence_age_s = 0.0
 
+    def count(self, soh: Belief) -> None:
+        """Take a capacity counted from full to empty, which outweighs all else until it has aged."""
+        self._counted = soh
+        self.note_evidence()
+
+    def drift(self, sigma: float) -> None:
+        if self._counted:
+            self._counted = Belief(self._counted.value, hypot(self._counted.sigma, sigma))
+
     def update(self, capacity: Belief | None, classifier: Belief | None, seconds: float) -> None:
         self._age(capacity, seconds)
-        beliefs = [belief for belief in (capacity, classifier) if belief]
+        if capacity:
+            capacity = Belief(capacity.value, hypot(capacity.sigma, _TRACKED_SIGMA_FLOOR))
+            counted = self._counted
+            if counted and abs(counted.value - capacity.value) > 3 * hypot(counted.sigma, capacity.sigma):
+                self._counted = None
+        beliefs = [belief for belief in (self._counted, capacity, classifier) if belief]
+        if self._counted and self._counted.sigma < _TRACKED_SIGMA_FLOOR:
+            beliefs = [self._counted]
         if not beliefs:
             return
         precision = sum(belief.sigma**-2 for belief in beliefs)
@@ -103,10 +122,15 @@ class HealthTracker:
         self._publish(soh, sigma)
 
     def snapshot(self) -> dict[str, Any]:
-        return {"stored": self.stored, "health": self.health and self.health._asdict()}
+        return {
+            "stored": self.stored,
+            "counted": self._counted and list(self._counted),
+            "health": self.health and self.health._asdict(),
+        }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.stored = None if snapshot["stored"] is None else float(snapshot["stored"])
+        self._counted = Belief(*map(float, snapshot["counted"])) if snapshot["counted"] else None
         if fields := snapshot["health"]:
             age_s = self._evidence_age_s = fields["evidence_age_s"] and float(fields["evidence_age_s"])
             self.health = Health(

@@ -26,7 +26,7 @@ class NarxAlone(Method):
         bank = self._bank
         soh = self.health.soh if self.health else self._trained_soh
         try:
-            bank.step(second.c_rate, second.cell_v, second.temperature_c, soh)
+            bank.step(second.c_rate, second.cell_v, second.temperature_c, 0.0, soh)
         except ModelError:
             self.soc = self.soc_sigma = None
             self.misfit = "the model's output is not a number"
@@ -59,5 +59,5 @@ class NarxAlone(Method):
 
     def _select(self) -> None:
         self.health = self._health.health
-        self.soh_probabilities = self._bank.evidence and self._bank.evidence.probabilities
+        self.soh_probabilities = self._bank.evidence.probabilities if self._bank.evidence else None
         self._bank.select(self.health)

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from math import exp, hypot, inf, pi, sqrt
 from typing import Any
 
+from bmsd.estimation.anchors import Anchors
 from bmsd.estimation.bank import Bank, ModelError
+from bmsd.estimation.fit import MISFIT, Fit
 from bmsd.estimation.health import STORED_SIGMA, HealthTracker
 from bmsd.estimation.method import Health, Method, Second
-from bmsd.estimation.soc_filter import Belief, SocFilter
+from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
 
 WITNESS_PERIOD_S = 10
 UNKNOWN_SOC_SIGMA = 0.3
@@ -20,14 +22,13 @@ OFFSET_SIGMA_C_RATE = 0.008
 WITNESS_OFFSET_SIGMA_C_RATE = 0.015
 SAME_AGE_SOH_SIGMA = 0.005
 UNKNOWN_SOH_SIGMA = 0.1
+SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
 CONTRADICTION_SIGMAS = 3.0
 CONTRADICTION_CHECKS = 3
 _SETTLE_S = 60
+_COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
 _CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
-_OUTSIDE_TIME_S = 30
-_MISFIT_TIME_S = 900
-_MISFIT_SIGMAS = 3.0
 _MAX_OFFSET_C_RATE = 0.1
 _ALWAYS_NEW = Health(1.0, 0.0, 1, None)
 
@@ -47,6 +48,7 @@ class NarxAwsckf(Method):
     def __init__(self, bank: Bank, trained_soh: float, parts: Ablation = Ablation()) -> None:  # noqa: B008
         self._bank, self._parts = bank, parts
         self._health = HealthTracker()
+        self._anchors = Anchors(bank.parameters.full, bank.parameters.empty)
         # What the main filter starts from, again if a stored SOC proves wrong.
         self._offset_prior = Belief(0.0, OFFSET_SIGMA_C_RATE)
         self._soh_prior = Belief(trained_soh, UNKNOWN_SOH_SIGMA if bank.aged else SAME_AGE_SOH_SIGMA)
@@ -59,12 +61,12 @@ class NarxAwsckf(Method):
         )
         self._seeded = self._witness_seeded = self._on_probation = False
         self._offset_c_rate, self._soh = 0.0, trained_soh
-        self._recent_c_rate = 0.0
+        self._offset = self._offset_prior
+        self._recent_c_rate = self._soc_per_c_rate = 0.0
         self._pending_c_rate, self._pending_s = 0.0, 0
-        self._contradictions = self._unsettled_s = self._outside_s = 0
-        self._last_outside: str | None = None
+        self._contradictions = self._unsettled_s = 0
         self._doubt_sigma = 0.0
-        self._misfit_power = 1.0
+        self._fit = Fit()
         self._select()
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
@@ -83,7 +85,7 @@ class NarxAwsckf(Method):
     def step(self, second: Second) -> None:
         c_rate, bank = second.c_rate, self._bank
         try:
-            bank.step(c_rate - self._offset_c_rate, second.cell_v, second.temperature_c, self._soh)
+            bank.step(c_rate, second.cell_v, second.temperature_c, self._offset_c_rate, self._soh)
         except ModelError:
             self.coast(c_rate)
             self.misfit = "the model's output is not a number; counting charge"
@@ -92,11 +94,16 @@ class NarxAwsckf(Method):
             self._seed()
         self._count(c_rate)
         if not bank.outside and not self._contradictions:
-            self._main.read(bank.soc, bank.sigma * self._misfit_scale(), 1)
+            reading = Reading(bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
+            self._main.read(reading, self._fit.distrust, 1)
         if self._pending_s >= WITNESS_PERIOD_S or not self._witness_seeded:
             self._hear_witness()
+        if self._anchors.push(c_rate, second.cell_v, second.temperature_c, self._offset):
+            self._take_anchors()
         self._publish()
-        self._judge_fit()
+        self.misfit = self._fit.verdict(bank.outside, bank.age_s) or bank.caution
+        if abs(self._offset_c_rate) >= _MAX_OFFSET_C_RATE:
+            self.misfit = MISFIT
 
     def coast(self, c_rate: float) -> None:
         if self._seeded:
@@ -115,6 +122,9 @@ class NarxAwsckf(Method):
             self._witness.widen_soc(unseen)
             return
         self._main.forget_reading_error()
+        self._witness.widen_soh(SOH_DRIFT_UNSEEN)
+        self._anchors.interrupt()
+        self._health.drift(SOH_DRIFT_UNSEEN)
         self._bank.restart(self.soc)
         self._offset_prior, self._soh_prior = self._main.offset_c_rate, self._main.soh
         self._witness_seeded, self._on_probation = False, self._seeded
@@ -142,7 +152,7 @@ class NarxAwsckf(Method):
         self._witness = SocFilter(
             self._witness.soc,
             belief("witness_offset_c_rate", 0.001),
-            belief("witness_soh", 0.0),
+            belief("witness_soh", SOH_DRIFT_UNSEEN),
             adaptive=self._parts.adaptation,
         )
         self._health.restore(snapshot["health"])
@@ -157,6 +167,7 @@ class NarxAwsckf(Method):
         return Belief(min(max(soc, 0.0), 1.0), _OUTSIDE_SIGMA if self._bank.outside else UNKNOWN_SOC_SIGMA)
 
     def _seed(self) -> None:
+        self._anchors.drop_count()
         self._main = self._new_main(self._first_belief(self._bank.soc))
         self._seeded, self._on_probation, self._unsettled_s = True, False, _SETTLE_S
 
@@ -170,26 +181,45 @@ class NarxAwsckf(Method):
         seconds = self._pending_s
         if seconds:
             self._witness.count(self._pending_c_rate / seconds, seconds, self._bank.age_s + 1)
+            self._health.drift(_COUNTED_SOH_WALK * sqrt(abs(self._pending_c_rate) / 3600))
         self._pending_c_rate, self._pending_s = 0.0, 0
         return seconds
 
     def _hear_witness(self) -> None:
         seconds = self._flush_witness()
-        reading = self._bank.unbiased_reading()
+        reading = self._bank.second_opinion(self._witness.offset_c_rate.value)
+        self._soc_per_c_rate += 0.2 * (reading.soc_per_c_rate - self._soc_per_c_rate)
         if not self._witness_seeded:
-            self._witness.set_soc(self._first_belief(reading.value))
+            self._witness.set_soc(self._first_belief(reading.soc))
             self._witness_seeded = True
         if not self._bank.outside:
-            self._witness.read(reading.value, reading.sigma * self._misfit_scale(), seconds)
-            misfit = min(((reading.value - self._witness.soc.value) / reading.sigma) ** 2, 100.0)
-            self._misfit_power += (misfit - self._misfit_power) * min(seconds / _MISFIT_TIME_S, 1.0)
+            self._witness.read(reading, self._fit.distrust, seconds)
+            residual = reading.soc - self._witness.soc.value
+            if self._fit.add_residual(residual / reading.sigma, seconds):
+                # Either the model is wrong or the witness is too sure. Let the next readings decide.
+                self._witness.widen_soc(abs(residual))
+                self._witness.widen_soh(0.5 * abs(residual))
+                self._witness.forget_reading_error()
         if self._parts.witness:
             self._cross_examine()
         self._update_health(seconds)
         self._offset_c_rate = min(
             max(self._main.offset_c_rate.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE
         )
-        self._soh = self._main.soh.value
+        self._soh, self._offset = self._main.soh.value, self._main.offset_c_rate
+
+    def _take_anchors(self) -> None:
+        anchors, seconds = self._anchors, self._flush_witness()
+        for tracker in (self._main, self._witness):
+            if anchors.offset_c_rate:
+                tracker.read_offset(anchors.offset_c_rate)
+            if anchors.soc:
+                tracker.read_soc(anchors.soc)
+            if anchors.soh and self._parts.capacity_tracking:
+                tracker.set_soh(anchors.soh)
+        if anchors.soh and self._parts.capacity_tracking:
+            self._health.count(anchors.soh)
+        self._update_health(seconds)
 
     def _cross_examine(self) -> None:
         main, witness = self._main.soc, self._witness.soc
@@ -232,13 +262,10 @@ class NarxAwsckf(Method):
 
     def _select(self) -> None:
         health = self.health = self._health.health
-        self.soh_probabilities = self._bank.evidence and self._bank.evidence.probabilities
+        self.soh_probabilities = self._bank.evidence.probabilities if self._bank.evidence else None
         if self._bank.select(health if self._parts.bank else _ALWAYS_NEW):
             # The new network's error is another: let that state, not the SOC, take up the difference.
             self._main.forget_reading_error()
-
-    def _misfit_scale(self) -> float:
-        return sqrt(self._misfit_power / 2) if self._misfit_power > 2 else 1.0
 
     def _publish(self) -> None:
         soc, sigma = self._main.soc
@@ -247,18 +274,3 @@ class NarxAwsckf(Method):
         if self._unsettled_s:
             self._unsettled_s -= 1
         self.converged = not (self._unsettled_s or self._contradictions)
-
-    def _judge_fit(self) -> None:
-        bank = self._bank
-        # A single peak past the range is no fault.
-        if bank.outside:
-            self._outside_s = min(self._outside_s + 1, 2 * _OUTSIDE_TIME_S)
-            self._last_outside = bank.outside
-        elif self._outside_s:
-            self._outside_s -= 1
-        if self._outside_s >= _OUTSIDE_TIME_S or (self._outside_s and self._outside_s >= bank.age_s):
-            self.misfit = self._last_outside
-        elif self._misfit_power > _MISFIT_SIGMAS**2 or abs(self._offset_c_rate) >= _MAX_OFFSET_C_RATE:
-            self.misfit = "the model does not fit this pack; check `capacity_ah` and `series`, or train one"
-        else:
-            self.misfit = bank.caution

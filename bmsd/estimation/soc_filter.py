@@ -1,23 +1,22 @@
 """What the AWSCKF tracks: SOC, the current sensor's offset, the capacity and the network's error."""
 
-from math import exp, sqrt
+from math import exp, hypot, sqrt
 from typing import NamedTuple
 
 from bmsd.estimation.awsckf import Awsckf
-from bmsd.estimation.model import Floats
 
-SOC, OFFSET, INVERSE_SOH, READING_ERROR = range(4)
+OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 
 # These serve every cell, and were chosen on files held out of the training sets.
 # A reading's error is far from white. It renews itself as SOC moves, as time passes, and quickly
 # while the network's running means are young.
 ERROR_SPAN_SOC = 0.05
 ERROR_SPAN_S = 20_000.0
-ERROR_SPAN_AGES = 1.0
-WHITE_SIGMAS = 3.0  # the white part of one second's reading, in the network's own sigmas
+ERROR_SPAN_AGES = 3.0
+WHITE_SIGMAS = 5.0  # the white part of one second's reading, in the network's own sigmas
 # Random walks, for each square root of the capacity moved or of an hour.
 SOC_WALK = 0.001
-SOH_WALK = 0.004
+SOH_WALK = 0.008
 OFFSET_WALK_C_RATE = 0.0003
 
 
@@ -26,11 +25,18 @@ class Belief(NamedTuple):
     sigma: float
 
 
+class Reading(NamedTuple):
+    soc: float
+    sigma: float
+    offset_c_rate: float  # what was taken off the current that the network saw
+    soc_per_c_rate: float  # how far an offset beyond that moves the reading: far, on a flat voltage curve
+
+
 class SocFilter:
     def __init__(self, soc: Belief, offset_c_rate: Belief, soh: Belief, *, adaptive: bool = True) -> None:
         self._filter = Awsckf(
-            [soc.value, offset_c_rate.value, 1 / soh.value, 0.0],
-            [soc.sigma, offset_c_rate.sigma, soh.sigma / soh.value**2, 1.0],
+            (offset_c_rate.value, 1 / soh.value, 0.0, soc.value),
+            (offset_c_rate.sigma, soh.sigma / soh.value**2, 1.0, soc.sigma),
             adaptive=adaptive,
         )
 
@@ -54,19 +60,36 @@ class SocFilter:
         moved = abs(c_rate) * hours
         kept = exp(-moved / ERROR_SPAN_SOC - seconds / ERROR_SPAN_S - seconds / (ERROR_SPAN_AGES * age_s))
 
-        def process(points: Floats) -> Floats:
-            points[SOC] += (points[OFFSET] - c_rate) * points[INVERSE_SOH] * hours
-            points[READING_ERROR] *= kept
-            return points
-
         root_moved = sqrt(moved)
-        walks = (SOC_WALK * root_moved, OFFSET_WALK_C_RATE * sqrt(hours), SOH_WALK * root_moved)
-        self._filter.predict(process, (*walks, sqrt(1 - kept * kept)))
+        self._filter.predict(
+            lambda offset, inverse_soh, _, soc: soc - (c_rate - offset) * inverse_soh * hours,
+            kept,
+            (
+                OFFSET_WALK_C_RATE * sqrt(hours),
+                SOH_WALK * root_moved,
+                sqrt(1 - kept * kept),
+                SOC_WALK * root_moved,
+            ),
+        )
 
-    def read(self, soc: float, sigma: float, seconds: float) -> None:
-        """Take a reading that stands for `seconds` of them."""
-        noise_variance = (WHITE_SIGMAS * sigma) ** 2 / seconds
-        self._filter.update(soc, lambda points: points[SOC] + sigma * points[READING_ERROR], noise_variance)
+    def read(self, reading: Reading, distrust: float, seconds: float) -> None:
+        """Take a reading that stands for `seconds` of them, with its deviation multiplied by `distrust`."""
+        value, sigma, removed, slope = reading
+        sigma *= distrust
+        self._filter.update(
+            value,
+            lambda offset, _, error, soc: soc + sigma * error + slope * (offset - removed),
+            (WHITE_SIGMAS * sigma) ** 2 / seconds,
+        )
+
+    def read_offset(self, offset: Belief) -> None:
+        self._observe(OFFSET, offset)
+
+    def read_soc(self, soc: Belief) -> None:
+        self._observe(SOC, soc)
+
+    def widen_soh(self, sigma: float) -> None:
+        self._filter.widen(INVERSE_SOH, sigma)
 
     def widen_soc(self, sigma: float) -> None:
         self._filter.widen(SOC, sigma)
@@ -84,5 +107,12 @@ class SocFilter:
     def copy_from(self, other: "SocFilter") -> None:
         self._filter.copy_from(other._filter)
 
+    def _observe(self, index: int, known: Belief) -> None:
+        """A known value far from the estimate says little of the other states, and replaces it."""
+        value, sigma = self._belief(index)
+        if abs(known.value - value) > 2 * hypot(sigma, known.sigma):
+            self._filter.widen(index, 3 * abs(known.value - value))
+        self._filter.update(known.value, lambda *states: states[index], known.sigma**2, adapt=False)
+
     def _belief(self, index: int) -> Belief:
-        return Belief(self._filter.mean.item(index), sqrt(self._filter.variance(index)))
+        return Belief(self._filter.mean[index], self._filter.sigma(index))

@@ -33,7 +33,7 @@ NAMES = (
     "stretch_first_buffer_v",
     "end_v",
 )
-THROUGHPUT = NAMES.index("throughput")
+THROUGHPUT, STRETCH_CHARGE = NAMES.index("throughput"), NAMES.index("stretch_charge")
 # A buffer that draws less than this share of the capacity ends the stretch.
 _STRETCH_MIN_CHARGE = 1e-3
 

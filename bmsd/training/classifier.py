@@ -23,12 +23,12 @@ from bmsd.training.onnx_export import Graph, fold_scaling
 from bmsd.training.types import Part, Progress, TrainingSet
 
 WINDOW_S = 120
-HIDDEN, MEMBERS, STEPS = (24, 24), 4, 20_000
-_JOIN_SECONDS = 12_000_000
+HIDDEN, MEMBERS, STEPS = (24, 24), 4, 12_000
+_JOIN_SECONDS = 8_000_000
 _STATED_TOLERANCE = 0.2
 # Labels are spread over neighbouring classes, so that the probabilities also place the SOH inside a class.
 _LABEL_SIGMA = 0.015
-_SIGMA_FLOOR = 0.005
+_SIGMA_FLOOR = 0.012  # the spread inside a class
 _MIN_WINDOWS = 50
 _FILE = "classifier.onnx"
 
@@ -87,7 +87,7 @@ def _choose_trigger(corpus: Corpus, throughput: float | None) -> tuple[Trigger, 
 
     def window_sums(values: Floats) -> Floats:
         total = np.concatenate([[0.0], np.cumsum(values), np.full(WINDOW_S - 1, np.nan)])
-        return (total[WINDOW_S:] - total[:-WINDOW_S]) / 3600
+        return np.asarray(total[WINDOW_S:] - total[:-WINDOW_S]) / 3600
 
     moved, drawn = window_sums(np.abs(corpus.c_rate)), window_sums(corpus.c_rate)
     if throughput is None:
@@ -122,21 +122,23 @@ def _windows(
     seconds = int(np.clip(1.4 * discharge_s, 4800, 20_000))
     joins = max(int(_JOIN_SECONDS * effort / seconds / len(bank.files)), 16)
 
+    # The fewer cells the logs show, the less their resistance can be trusted to tell another's age.
+    resistance_share = 0.2 / np.sqrt(len(np.unique(corpus.file)))
+
     rows, indices = [], []
     for number, content in enumerate(bank.files.values()):
         network, loop, buffer = open_network(content), Narx(bank.parameters["sigma_floor"]), Buffer(WINDOW_S)
         doubt = np.minimum(np.exp(rng.uniform(np.log(MIN_DOUBT), np.log(2 * MAX_DOUBT), joins)), MAX_DOUBT)
         believed_soh = 1 - CLASS_WIDTH * (number + 0.5)
-        for second, moment in enumerate(
-            corpus.replay(rng, corpus.starts(rng, weight, joins, seconds * 2 // 3), seconds)
-        ):
+        starts = corpus.starts(rng, weight, joins, seconds * 2 // 3, onset_share=0.5)
+        for second, moment in enumerate(corpus.replay(rng, starts, seconds, resistance_share)):
             past = moment.past
             loop.step(network, past, doubt, past[features.C_RATE] / (3600 * believed_soh))
             if window := buffer.push(past, loop.soc, number, doubt):
                 kept = (
-                    moment.valid & rule.fires(window[trigger.THROUGHPUT]) & (corpus.weight[moment.index] > 0)
+                    moment.valid & rule.fires(window[trigger.THROUGHPUT]) & (corpus.weight[moment.place] > 0)
                 )
                 rows.append(np.column_stack(np.broadcast_arrays(*window))[kept])
-                indices.append(moment.index[kept])
+                indices.append(moment.place[kept])
                 progress("Running the bank under every class", (number + second / seconds) / len(bank.files))
     return np.vstack(rows), np.concatenate(indices)

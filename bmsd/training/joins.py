@@ -22,12 +22,11 @@ MAX_NOISE_C_RATE = 0.006
 MAX_NOISE_V = 0.0025
 # A resting second counts as much as one at this C-rate, so that a slow test does not drown the drives.
 _REST_WEIGHT_C_RATE = 0.1
-_ONSET_SHARE = 0.2
 _QUIET_S = 30
 
 
 class Moment(NamedTuple):
-    index: Indices  # where each join is in the corpus
+    place: Indices  # where each join is in the corpus
     valid: NDArray[np.bool_]  # false past the end of its run
     past: list[Value]
 
@@ -73,19 +72,27 @@ class Corpus:
         ends: Indices = self._ends[np.searchsorted(self._ends, index, side="right")]
         return ends
 
-    def starts(self, rng: np.random.Generator, weight: Floats, count: int, lead_s: int) -> Indices:
-        """Places to join, up to `lead_s` before seconds drawn by weight."""
+    def starts(
+        self, rng: np.random.Generator, weight: Floats, count: int, lead_s: int, onset_share: float = 0.2
+    ) -> Indices:
+        """Places to join, up to `lead_s` before seconds drawn by weight. Some are moved to a load's onset."""
         total = np.cumsum(weight)
         targets = np.searchsorted(total, rng.uniform(0, total[-1], count))
         starts = np.maximum(targets - rng.integers(0, lead_s, count), self.run_begin(targets))
         onsets = self.onsets[np.searchsorted(self.onsets, targets, side="right") - 1]
-        return np.where((rng.random(count) < _ONSET_SHARE) & (targets - onsets < lead_s), onsets, starts)
+        return np.where((rng.random(count) < onset_share) & (targets - onsets < lead_s), onsets, starts)
 
-    def replay(self, rng: np.random.Generator, starts: Indices, seconds: int) -> Iterator[Moment]:
+    def replay(
+        self,
+        rng: np.random.Generator,
+        starts: Indices,
+        seconds: int,
+        resistance_share: float = RESISTANCE_SHARE,
+    ) -> Iterator[Moment]:
         """Step the estimator's own features through every join at once."""
         count, last = len(starts), self.run_end(starts) - 1
         offset_c_rate, gain, offset_v, offset_c, resistance = rng.normal(size=(5, count)) * np.array(
-            [[OFFSET_C_RATE], [GAIN], [OFFSET_V], [OFFSET_C], [RESISTANCE_SHARE * self.resistance_v_per_c]]
+            [[OFFSET_C_RATE], [GAIN], [OFFSET_V], [OFFSET_C], [resistance_share * self.resistance_v_per_c]]
         )
         noisiness = np.maximum(rng.uniform(-0.5, 1, (2, count)), 0) * [[MAX_NOISE_C_RATE], [MAX_NOISE_V]]
         features = Features()
@@ -93,20 +100,24 @@ class Corpus:
             index = np.minimum(starts + second, last)
             noise = rng.standard_normal((2, count), np.float32) * noisiness
             c_rate = self.c_rate[index]
-            past = features.push(
+            features.push(
                 c_rate * (1 + gain) + offset_c_rate + noise[0],
                 self.cell_v[index] - resistance * c_rate + offset_v + noise[1],
                 np.clip(self.temperature_c[index] + offset_c, *self._temperature_range),
             )
-            yield Moment(index, starts + second <= last, past)
+            yield Moment(index, starts + second <= last, features.values())
 
     def folds(self, count: int) -> NDArray[np.bool_]:
         """For each of `count` networks, the seconds held out from it: whole files, where there are several."""
         files = np.unique(self.file)
-        activity = np.array([self.weight[self.file == file].mean() for file in files])
+        activity = np.array([np.abs(self.c_rate[self.file == file]).mean() for file in files])
         # A file unlike the rest, such as a slow test, has no stand-in and is never held out.
         files = files[activity > 0.4 * np.quantile(activity, 0.75)]
         if len(files) < 2:
             return np.array([np.arange(len(self.file)) // 400 % count == fold for fold in range(count)])
+        # Dealt out in order of temperature, so that no network loses a whole climate.
+        files = files[
+            np.argsort([self.temperature_c[self.file == file].mean() for file in files], kind="stable")
+        ]
         groups = min(count, len(files))
         return np.array([np.isin(self.file, files[fold % groups :: groups]) for fold in range(count)])

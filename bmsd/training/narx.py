@@ -19,14 +19,14 @@ from bmsd.estimation.health import CLASS_WIDTH, NETWORKS
 from bmsd.estimation.model import Floats, Model
 from bmsd.estimation.narx import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
 from bmsd.estimation.parts import read_part
-from bmsd.training import ensemble, narx_graph
+from bmsd.training import anchors, ensemble, narx_graph
 from bmsd.training.joins import Corpus
 from bmsd.training.mlp import Adam, Layers, forward, init_layers, whitening
 from bmsd.training.narx_graph import GATE_SCALE, LOG_SIGMA_OFFSET, SOC_OFFSET, SOC_SCALE, Trunk
 from bmsd.training.types import Part, Progress, TrainingSet
 
 HIDDEN = (48, 32)
-STEPS = 50_000
+_STEPS = (8000, 40_000)  # in proportion to the data, as a long fit learns a few logs by heart
 _BATCH, _RATE, _WEIGHT_DECAY = 256, 4e-3, 0.02
 _JOINS, _JOIN_S = 5000, 2400
 _GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 480, 40
@@ -59,7 +59,7 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         corpus.soc[pool.index].astype(np.float32),
         corpus.folds(MEMBERS)[:, pool.index],
         _reading_loss,
-        steps=int(STEPS * effort),
+        steps=int(np.clip(corpus.weight.sum() / 4, *_STEPS) * effort),
         rate=rate,
         batch=_BATCH,
         weight_decay=0.0 if base else _WEIGHT_DECAY,
@@ -84,6 +84,8 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         sustained_c_rate=_joined_range(float(low), float(high), base),
         scaling={"mean": trunk.mean.tolist(), "whitening": trunk.matrix.tolist()},
         validation_rmse=float(np.sqrt(np.mean(errors**2))),
+        full=anchors.learn_full(data),
+        empty=anchors.learn_empty(data),
     )
     return Part(asdict(parameters), files)
 
@@ -116,14 +118,14 @@ def _pool(corpus: Corpus, rng: np.random.Generator, joins: int, aged: bool) -> P
     for second, moment in enumerate(corpus.replay(rng, starts, _JOIN_S)):
         # Neighbouring seconds say much the same, except just after the start.
         share = 0.1 + 0.4 * 0.99**second
-        kept = np.flatnonzero((rng.random(joins) < share) & moment.valid & (corpus.weight[moment.index] > 0))
+        kept = np.flatnonzero((rng.random(joins) < share) & moment.valid & (corpus.weight[moment.place] > 0))
         rows.append(
             np.array(
                 [column[kept] if np.ndim(column) else np.full(len(kept), column) for column in moment.past],
                 np.float32,
             ).T
         )
-        indices.append(moment.index[kept])
+        indices.append(moment.place[kept])
     index = np.concatenate(indices)
     return Pool(
         np.hstack([np.vstack(rows), _condition(rng, corpus.soh[index], aged)], dtype=np.float32), index
@@ -157,7 +159,7 @@ def _fit_gate(
 ) -> Layers:
     starts = corpus.starts(rng, corpus.weight, _GATE_JOINS, _GATE_JOIN_S)
     moments = list(corpus.replay(rng, starts, _GATE_JOIN_S))
-    index = np.array([moment.index for moment in moments])
+    index = np.array([moment.place for moment in moments])
     condition = _condition(rng, corpus.soh[starts], aged)
     rows = np.vstack([np.column_stack([*np.broadcast_arrays(*m.past), condition]) for m in moments])
     outputs = ensemble.predict(trunk.layers, trunk.scale(rows)).mean(axis=0).reshape(*index.shape, 2)
@@ -170,8 +172,8 @@ def _fit_gate(
         np.nan_to_num(corpus.soc[index]),
         usable,
     )
-    loops = np.stack(columns, axis=-1).reshape(-1, _LOOP_STEPS, _GATE_JOINS, len(columns))
-    loops = loops.transpose(1, 0, 2, 3).reshape(_LOOP_STEPS, -1, len(columns))
+    blocks = np.stack(columns, axis=-1).reshape(-1, _LOOP_STEPS, _GATE_JOINS, len(columns))
+    loops = blocks.transpose(1, 0, 2, 3).reshape(_LOOP_STEPS, -1, len(columns))
     loops = loops[:, loops[0, :, -1] > 0].astype(np.float32)
 
     def loss(gate: Layers, loops: Any, key: Any) -> Any:

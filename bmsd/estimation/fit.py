@@ -1,0 +1,40 @@
+"""How well the model fits the pack, from how far its readings lie from the filter's SOC."""
+
+from math import sqrt
+
+_OUTSIDE_TIME_S = 30
+_BIAS_TIME_S, _POWER_TIME_S = 300, 1200
+_BIAS_SIGMAS = 3.5
+_MISFIT_SIGMAS = 3.0
+_CLIP_SIGMAS = 7.0  # a short spike is no misfit
+MISFIT = "the model does not fit this pack; check `capacity_ah` and `series`, or train one"
+
+
+class Fit:
+    def __init__(self) -> None:
+        self._bias, self._power = 0.0, 1.0
+        self._outside_s = 0
+        self._outside: str | None = None
+        self.distrust = 1.0  # multiplies the deviation of the readings
+
+    def add_residual(self, sigmas: float, seconds: int) -> bool:
+        """Take a reading's residual. True says that the readings have long lain to one side."""
+        sigmas = min(max(sigmas, -_CLIP_SIGMAS), _CLIP_SIGMAS)
+        self._bias += (sigmas - self._bias) * min(seconds / _BIAS_TIME_S, 1.0)
+        self._power += (sigmas * sigmas - self._power) * min(seconds / _POWER_TIME_S, 1.0)
+        self.distrust = sqrt(max(self._power / 2, 1.0))
+        if abs(self._bias) < _BIAS_SIGMAS:
+            return False
+        self._bias = 0.0
+        return True
+
+    def verdict(self, outside: str | None, age_s: int) -> str | None:
+        """Why the estimate is degraded, if it is. Call it each second."""
+        # A single peak past the trained range is no fault, unless nothing else has been seen.
+        if outside:
+            self._outside, self._outside_s = outside, min(self._outside_s + 1, 2 * _OUTSIDE_TIME_S)
+        elif self._outside_s:
+            self._outside_s -= 1
+        if self._outside_s >= min(_OUTSIDE_TIME_S, age_s):
+            return self._outside
+        return MISFIT if self._power > _MISFIT_SIGMAS**2 else None
