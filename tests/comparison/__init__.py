@@ -1,1 +1,1 @@
-"""Measures the methods side by side, and writes docs/comparison.md: `python -m tests.comparison`."""
+"""Measures the methods side by side, for docs/comparison.md and docs/advice.md."""

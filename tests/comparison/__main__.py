@@ -4,11 +4,11 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import measured, papers
+from tests.comparison import advice, measured, papers
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGE = ROOT / "docs" / "comparison.md"
+PAGES = [ROOT / "docs" / "comparison.md", ROOT / "docs" / "advice.md"]
 
 
 def hardware(_):
@@ -27,11 +27,13 @@ SECTIONS = {
     "kaleli": papers.kaleli,
     "bonfitto": papers.bonfitto,
     "insight": papers.insight,
+    "drives": advice.drives,
+    "pulses": advice.pulses,
 }
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Measure again the tables of docs/comparison.md.")
+    parser = argparse.ArgumentParser(description="Measure again the tables of two pages in docs/.")
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"Default: all of {', '.join(SECTIONS)}."
     )
@@ -51,9 +53,10 @@ def main():
         bench = Bench(options.shared, options.work or Path(scratch), options.defaults)
         for name in options.sections or SECTIONS:
             text = SECTIONS[name](bench)
-            before, rest = PAGE.read_text().split(f"<!-- {name} -->\n")
+            page = next(page for page in PAGES if f"<!-- {name} -->" in page.read_text())
+            before, rest = page.read_text().split(f"<!-- {name} -->\n")
             after = rest.split("<!-- end -->\n", 1)[1]
-            PAGE.write_text(f"{before}<!-- {name} -->\n\n{text}\n\n<!-- end -->\n{after}")
+            page.write_text(f"{before}<!-- {name} -->\n\n{text}\n\n<!-- end -->\n{after}")
 
 
 if __name__ == "__main__":

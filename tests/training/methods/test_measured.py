@@ -51,4 +51,6 @@ def test_the_nimh_model_follows_counted_charge_on_the_insight(shared):
     drives = [papers.insight_drive(bundle, measured_table(path)) for path in paths]
     assert bundle.simulated
     assert len(drives) == 7
-    assert max(drive["apart"] for drive in drives) < 0.1
+    # It may correct its unknown start, by as much as it said that it might be wrong.
+    assert all(drive["apart"] < 2 * drive["first_sigma"] for drive in drives)
+    assert np.median([drive["apart"] for drive in drives]) < 0.03
