@@ -2,14 +2,27 @@
 
 import importlib
 import sys
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from bmsd import __version__
+from bmsd.cli.console import tell, warnings_as_notes
 from bmsd.errors import InputError
 
-COMMANDS = ("demo", "run", "check", "signals", "replay", "decode", "estimate", "train", "evaluate", "simulate")
+COMMANDS = (
+    "demo",
+    "run",
+    "check",
+    "signals",
+    "replay",
+    "decode",
+    "estimate",
+    "train",
+    "evaluate",
+    "simulate",
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -40,7 +53,9 @@ def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit: 0 on success, 2 with one message on bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        _build(arguments)(arguments, prog_name="bmsd")
+        # The daemon has a journal of its own.
+        with nullcontext() if arguments[:1] in (["run"], ["demo"]) else warnings_as_notes():
+            _build(arguments)(arguments, prog_name="bmsd")
     except InputError as error:
-        print(f"bmsd: {error}", file=sys.stderr)
+        tell(f"bmsd: {error}")
         sys.exit(2)

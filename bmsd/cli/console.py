@@ -1,16 +1,40 @@
 """Notes and progress on standard error, and the checks that several commands share."""
 
 import importlib.util
+import logging
 import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from bmsd.config.text import printable
 from bmsd.errors import InputError
 
 
+def tell(message: str) -> None:
+    """Print a message without the control characters, from users' text, that a terminal would obey."""
+    print(*map(printable, message.split("\n")), sep="\n", file=sys.stderr)
+
+
 def note(message: str) -> None:
-    print(f"bmsd: note: {message}", file=sys.stderr)
+    tell(f"bmsd: note: {message}")
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    logger, handler = logging.getLogger("bmsd"), _Notes(logging.WARNING)
+    logger.addHandler(handler)
+    logger.propagate = False  # some libraries give the root logger a handler of its own
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
 
 
 def require_extra(extra: str, *modules: str) -> None:

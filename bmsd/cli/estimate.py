@@ -1,21 +1,29 @@
 """`bmsd estimate`."""
 
-import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bmsd.cli import estimation_options as shared
-from bmsd.cli.console import note
+from bmsd.cli.console import note, tell
 from bmsd.cli.options import PackName, with_table_options
 from bmsd.logs.options import TableOptions
+
+if TYPE_CHECKING:
+    from bmsd.offline.estimate import Summary
+    from bmsd.offline.setup import Setup
 
 
 @with_table_options
 def command(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A table, or with --config a CAN log.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="CSV", help="The table to write.")],
+    logs: shared.Logs,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="CSV|DIR", help="The table to write, or for many logs a folder."
+        ),
+    ],
     options: TableOptions,
     model: shared.ModelName = None,
     config: shared.OptionalConfig = None,
@@ -26,8 +34,10 @@ def command(
     borrowed: shared.Borrowed = None,
     initial_soc: shared.InitialSoc = None,
     initial_soh: shared.InitialSoh = None,
+    jobs: shared.Jobs = None,
+    scheduler: shared.Scheduler = None,
 ) -> None:
-    """Run the daemon's estimator over a log."""
+    """Run the daemon's estimator over logs."""
     from bmsd.offline.estimate import estimate_file
 
     setup = shared.make_setup(
@@ -42,11 +52,32 @@ def command(
         initial_soh=initial_soh,
         options=options,
     )
-    summary = estimate_file(setup, log, output)
+    if len(logs) > 1 or scheduler or logs[0].is_dir() or output.is_dir():
+        _estimate_many(setup, logs, output, jobs, scheduler)
+    else:
+        _tell_summary(logs[0], output, estimate_file(setup, logs[0], output))
+
+
+def _estimate_many(
+    setup: "Setup", given: list[Path], folder: Path, workers: int | None, scheduler: str | None
+) -> None:
+    from bmsd.cli.batch import Batch
+    from bmsd.offline.fleet import Job
+    from bmsd.offline.layout import find_logs, output_paths
+
+    provenance, outputs = setup.provenance(), output_paths(find_logs(given, [folder]), folder)
+    batch = Batch(
+        [Job(setup, provenance, log, output) for log, output in outputs.items()], workers, scheduler
+    )
+    for job, outcome in batch.run("Estimating", folder):
+        if not outcome.resumed:
+            _tell_summary(job.log, outputs[job.log], outcome.result)
+    batch.raise_errors()
+
+
+def _tell_summary(log: Path, output: Path, summary: "Summary") -> None:
     for reason, seconds in summary["reasons"].items():
         note(f"{log}: for {seconds} s, {reason}")
     soh = "unknown" if summary["soh"] is None else f"{summary['soh']:.1%}"
-    print(
-        f"{output}: {summary['rows']} rows, ending at SOC {summary['soc']:.1%} ± {summary['soc_sigma']:.1%}, SOH {soh}",
-        file=sys.stderr,
-    )
+    soc = f"{summary['soc']:.1%} ± {summary['soc_sigma']:.1%}"
+    tell(f"{output}: {summary['rows']} rows, ending at SOC {soc}, SOH {soh}")

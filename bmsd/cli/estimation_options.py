@@ -32,6 +32,22 @@ Borrowed = Annotated[
         help="Whether the model is of another cell. Default: a shipped model is, on any pack but its own.",
     ),
 ]
+Logs = Annotated[
+    list[Path], typer.Argument(metavar="LOG...", help="Tables, with --config CAN logs, or folders of them.")
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option("--jobs", min=1, help="Logs at a time. Default: one a core.", rich_help_panel="Many logs"),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on this Dask cluster, whose workers see the same files.",
+        rich_help_panel="Many logs",
+    ),
+]
 
 
 def make_setup(
@@ -76,6 +92,7 @@ def make_setup(
         initial_soh,
         options,
         chosen,
+        config and config.absolute(),
     )
     setup.estimator()
     return setup

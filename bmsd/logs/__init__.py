@@ -2,7 +2,8 @@
 
 import logging
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain, count, islice, takewhile
 from math import isnan, nan
 from pathlib import Path
 
@@ -31,21 +32,30 @@ def read_log(path: Path, options: TableOptions, pack: PackConfig | None = None) 
     with open_source(path) as source:
         if (log := can_log_or_table(source, options)) is None:
             return Table.join(read_pieces(source, options))
-        values = array("d")
-        for sample, reference_soc in _decode(log, pack, options):
-            values.extend(nan if value is None else value for value in (*sample, reference_soc))
-    names = (*Sample._fields, "reference_soc")
-    return Table.of(dict(zip(names, np.array(values).reshape(-1, len(names)).T.copy(), strict=True)))
+        return _as_table(_decode(log, pack, options))
+
+
+def stream_seconds(
+    path: Path,
+    options: TableOptions,
+    pack: PackConfig | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Iterator[Table]:
+    """A log of any length at 1 Hz, labels too, in pieces. `progress` is told the share of the file read."""
+    with open_source(path) as source:
+        if log := can_log_or_table(source, options):
+            seconds = _decode(log, pack, options)
+            pieces: Iterator[Table] = takewhile(len, (_as_table(islice(seconds, 600)) for _ in count()))
+        else:
+            pieces = resample(read_pieces(source, options))
+        for piece in pieces:
+            yield piece
+            progress(source.share_read())
 
 
 def stream_samples(path: Path, options: TableOptions, pack: PackConfig | None = None) -> Iterator[Sample]:
     """A log of any length at 1 Hz, in bounded memory."""
-    with open_source(path) as source:
-        if log := can_log_or_table(source, options):
-            yield from (sample for sample, _ in _decode(log, pack, options))
-        else:
-            for piece in resample(read_pieces(source, options)):
-                yield from rows_as_samples(piece)
+    return chain.from_iterable(map(rows_as_samples, stream_seconds(path, options, pack)))
 
 
 def frames(
@@ -71,6 +81,14 @@ def _decode(log: CanLog, pack: PackConfig | None, options: TableOptions) -> Iter
     if pack is None:
         raise InputError(f"{log.source.path}: this is a CAN log ({log.format}); give --config to decode it")
     return decode_log(log, PackDecoder(pack), options.bus)
+
+
+def _as_table(seconds: Iterator[Second]) -> Table:
+    values = array("d")
+    for sample, reference_soc in seconds:
+        values.extend(nan if value is None else value for value in (*sample, reference_soc))
+    names = (*Sample._fields, "reference_soc")
+    return Table.of(dict(zip(names, np.array(values).reshape(-1, len(names)).T.copy(), strict=True)))
 
 
 def _encode(source: Source, pack: PackConfig, options: TableOptions) -> Iterator[Frame]:

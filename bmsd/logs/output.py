@@ -1,8 +1,10 @@
 """Writing a result so that a failed run loses nothing."""
 
+import gzip
+import io
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -36,9 +38,20 @@ def atomic_output(path: Path, inputs: Iterable[Path | None] = ()) -> Iterator[Te
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
 
 
-def _create(path: Path, zipped: bool) -> TextIO:
-    if zipped:
-        import gzip
+def remove_partials(outputs: Iterable[Path]) -> None:
+    """Remove what writers of these files left when they were killed."""
+    stems = {(target.parent, target.name[:100]) for target in map(Path.resolve, outputs)}
+    for folder in {folder for folder, _ in stems}:
+        with suppress(OSError):
+            for partial in folder.glob(".*.????????.partial"):
+                if (folder, partial.name[1:].rsplit(".", 2)[0]) in stems:
+                    partial.unlink()
 
-        return gzip.open(path, "xt", compresslevel=6, encoding="utf-8", newline="")
-    return path.open("x", encoding="utf-8", newline="")
+
+@contextmanager
+def _create(path: Path, zipped: bool) -> Iterator[TextIO]:
+    with path.open("xb") as file:
+        # With no name and no date in the gzip header, equal results are equal files.
+        stream = gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else file
+        with io.TextIOWrapper(stream, encoding="utf-8", newline="") as text:
+            yield text

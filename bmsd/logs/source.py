@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -26,8 +27,9 @@ _OTHER_FILES = {
 
 
 class Source:
-    def __init__(self, path: Path, stream: io.BufferedIOBase) -> None:
+    def __init__(self, path: Path, stream: io.BufferedIOBase, stored: io.BufferedIOBase) -> None:
         self.path = path
+        self._stored = stored  # the bytes on disk, which `stream` may unpack
         self.stream = stream
         self.truncated = False  # a gzip stream stopped short
         self.unterminated = False  # the last line had no line end
@@ -59,6 +61,12 @@ class Source:
             self.unterminated = not rest.endswith("\n")
             yield line, rest.rstrip("\n") + "\n"
 
+    def share_read(self) -> float:
+        """From 0 to 1. A pipe has no length, and stays at 0."""
+        if not self._stored.seekable():
+            return 0.0
+        return min(self._stored.tell() / max(os.fstat(self._stored.fileno()).st_size, 1), 1.0)
+
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}: line {line}: {cause}")
 
@@ -85,7 +93,7 @@ def open_source(path: Path) -> Iterator[Source]:
             zipped = file.peek(2)[:2] == b"\x1f\x8b"
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-        source = Source(path, stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file)
+        source = Source(path, stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file, file)
         if not source.head.strip():
             raise InputError(f"{path}: {'the gzip data is cut short' if source.truncated else 'is empty'}")
         for magic, what in _OTHER_FILES.items():

@@ -1,20 +1,26 @@
 """One log to one table of estimates."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from time import thread_time
 from typing import TypedDict
 
 from bmsd.errors import InputError
-from bmsd.estimation.types import Estimate, Status
-from bmsd.logs import stream_samples
+from bmsd.estimation.types import Estimate
+from bmsd.logs import stream_seconds
 from bmsd.logs.output import atomic_output
+from bmsd.logs.table import Table
+from bmsd.logs.table.resample import rows_as_samples
 from bmsd.offline.setup import Setup
 
 HEADER = (
     "time_s,soc,soc_sigma,soh,soh_class,status,soc_display,soh_sigma,current_offset_a,resistance_ohm,"
     "capacity_ah\n"
 )
+_BATCH_ROWS = 2000
+Progress = Callable[[float], None]
 
 
 class Summary(TypedDict):
@@ -25,24 +31,45 @@ class Summary(TypedDict):
     reasons: dict[str, int]  # the seconds for which each was given
 
 
-def estimate_file(setup: Setup, log: Path, output: Path) -> Summary:
-    step = setup.estimator().step
-    reasons: Counter[str] = Counter()
-    rows, last = 0, None
-    with atomic_output(output, [log]) as file:
+class Pass:
+    """The estimator's way through one log. It is handed Samples, which have no place for a label."""
+
+    def __init__(self, setup: Setup, log: Path, progress: Progress) -> None:
+        self.estimator = setup.estimator()
+        self.rows = 0
+        self.step_s = 0.0  # processor time inside the estimator
+        self.reasons: Counter[str] = Counter()
+        self._setup, self._log, self._progress = setup, log, progress
+        self._last: Estimate | None = None
+
+    def batches(self) -> Iterator[tuple[Table, list[Estimate]]]:
+        for piece in stream_seconds(self._log, self._setup.options, self._setup.pack, self._progress):
+            for first in range(0, len(piece), _BATCH_ROWS):
+                seconds = piece[first : first + _BATCH_ROWS]
+                samples, start_s = list(rows_as_samples(seconds)), thread_time()
+                estimates = list(map(self.estimator.step, samples))
+                self.step_s += thread_time() - start_s
+                self.rows += len(estimates)
+                self.reasons.update(e.reason for e in estimates if e.reason)
+                self._last = next((e for e in reversed(estimates) if e.soc is not None), self._last)
+                yield seconds, estimates
+
+    def summary(self) -> Summary:
+        if (last := self._last) is None:
+            cause = self.reasons.most_common(1)[0][0] if self.reasons else "it has no rows"
+            raise InputError(f"{self._log}: no second of it could be estimated: {cause}")
+        return Summary(
+            rows=self.rows, soc=last.soc, soc_sigma=last.soc_sigma, soh=last.soh, reasons=dict(self.reasons)
+        )
+
+
+def estimate_file(setup: Setup, log: Path, output: Path, progress: Progress = lambda _: None) -> Summary:
+    run = Pass(replace(setup, options=replace(setup.options, labels=False)), log, progress)
+    with atomic_output(output, [log, *setup.files()]) as file:
         file.write(HEADER)
-        for sample in stream_samples(log, replace(setup.options, labels=False), setup.pack):
-            estimate = step(sample)
-            file.write(_row(estimate))
-            rows += 1
-            if estimate.soc is not None:
-                last = estimate
-            if estimate.reason and (estimate.status is not Status.WAITING or last is None):
-                reasons[estimate.reason] += 1
-        if last is None:
-            cause = reasons.most_common(1)[0][0] if reasons else "it has no rows"
-            raise InputError(f"{log}: no second of it could be estimated: {cause}")
-    return Summary(rows=rows, soc=last.soc, soc_sigma=last.soc_sigma, soh=last.soh, reasons=dict(reasons))
+        for _, estimates in run.batches():
+            file.write("".join(map(_row, estimates)))
+        return run.summary()
 
 
 def _row(e: Estimate) -> str:
@@ -51,8 +78,8 @@ def _row(e: Estimate) -> str:
     offset = "" if e.current_offset_a is None else f"{e.current_offset_a:.4g}"
     resistance = "" if e.resistance_ohm is None else f"{e.resistance_ohm:.4g}"
     if e.soh is None:
-        return f"{e.time_s:.15g},{soc},,,{e.status},{display},,{offset},{resistance},\n"
+        return f"{e.time_s:.15g},{soc},,,{e.status!s},{display},,{offset},{resistance},\n"
     return (
-        f"{e.time_s:.15g},{soc},{e.soh:.6f},{e.soh_class},{e.status},{display},{e.soh_sigma:.4f},"
+        f"{e.time_s:.15g},{soc},{e.soh:.6f},{e.soh_class},{e.status!s},{display},{e.soh_sigma:.4f},"
         f"{offset},{resistance},{e.capacity_ah:.5g}\n"
     )

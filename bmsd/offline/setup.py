@@ -1,13 +1,19 @@
 """How logs are to be read and estimated. It holds no open file, so it can be sent to another process."""
 
+import hashlib
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
+from bmsd import __version__
 from bmsd.bundle import Bundle, load_bundle
 from bmsd.config import PackConfig
+from bmsd.config.text import read_text
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.registry import DEFAULT_METHOD
 from bmsd.logs.options import TableOptions
+
+_ANY_SIZE = 1 << 28  # the DBC's own reader holds the limit
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,13 @@ class Setup:
     initial_soh: float | None = None
     options: TableOptions = field(default_factory=TableOptions)
     pack: PackConfig | None = None
+    config: Path | None = None  # the file that `pack` is from
+
+    def files(self) -> list[Path | None]:
+        """The inputs besides the logs, which no output may replace."""
+        bundle = self.bundle()
+        model = [Path(bundle.source), *(bundle.folder / name for name in bundle.files)]
+        return [self.config, self.pack.dbc_path if self.pack else None, *model]
 
     def bundle(self) -> Bundle:
         return load_bundle(self.model)
@@ -36,6 +49,20 @@ class Setup:
         )
         estimator.resume(self.initial_soc, self.initial_soh)
         return estimator
+
+    def provenance(self) -> str:
+        """A digest of what a result depends on besides the log and these fields: code, model and DBC."""
+        dbc = read_text(self.pack.dbc_path, _ANY_SIZE) if self.pack else ""
+        return hashlib.sha256(f"{_code_digest()} {self.bundle().digest} {dbc}".encode()).hexdigest()
+
+
+@cache
+def _code_digest() -> str:
+    digest = hashlib.sha256(__version__.encode())
+    for package in ("bundle", "canbus", "config", "estimation", "logs", "offline"):
+        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
 
 
 def model_reference(model: str, relative_to: Path | None = None) -> str:

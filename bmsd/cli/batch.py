@@ -1,0 +1,54 @@
+"""Running many logs for `estimate` and `evaluate`, and telling the user how it goes."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from bmsd.cli.console import note, progress_bars, require_extra, tell
+from bmsd.errors import InputError
+from bmsd.offline.fleet import Job, Outcome, run_jobs
+from bmsd.offline.layout import make_folder
+
+
+class Batch:
+    def __init__(self, jobs: list[Job], workers: int | None, scheduler: str | None) -> None:
+        if scheduler:
+            require_extra("fleet", "distributed")
+        self.errors: dict[Path, str] = {}
+        self._jobs, self._workers, self._scheduler = jobs, workers, scheduler
+        self._log_count = len({job.log for job in jobs})
+
+    def run(self, verb: str, folder: Path) -> Iterator[tuple[Job, Outcome]]:
+        """The jobs that succeed. Notes and errors are printed as they come, once each."""
+        make_folder(folder)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
+        stage = f"{verb} {self._log_count} log{'s' * (self._log_count > 1)}"
+        noted: set[str] = set()
+        resumed = 0
+        with progress_bars() as bars:
+            outcomes = run_jobs(
+                self._jobs, folder, self._workers, self._scheduler, lambda done: bars(stage, done)
+            )
+            for job, outcome in outcomes:
+                resumed += outcome.resumed
+                for message in outcome.notes:
+                    if message not in noted:
+                        noted.add(message)
+                        note(message)
+                if not outcome.error:
+                    yield job, outcome
+                elif job.log not in self.errors:
+                    self.errors[job.log] = outcome.error
+                    if self._log_count > 1:
+                        tell(f"bmsd: {outcome.error}")
+        if resumed:
+            note(
+                f"{resumed} of {len(self._jobs)} results are kept from an earlier run, as nothing has changed"
+            )
+
+    def raise_errors(self) -> None:
+        if self.errors and self._log_count == 1:
+            raise InputError(*self.errors.values())
+        if self.errors:
+            names = ", ".join(map(str, sorted(self.errors)[:5])) + ", ..." * (len(self.errors) > 5)
+            raise InputError(f"{len(self.errors)} of {self._log_count} logs failed, as told above: {names}")

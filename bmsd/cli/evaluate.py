@@ -1,0 +1,144 @@
+"""`bmsd evaluate`."""
+
+import importlib.util
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bmsd.cli import estimation_options as shared
+from bmsd.cli.console import check_range, note, tell
+from bmsd.cli.options import PackName, show, with_table_options
+from bmsd.errors import InputError
+from bmsd.logs.options import TableOptions
+
+if TYPE_CHECKING:
+    from bmsd.cli.batch import Batch
+    from bmsd.offline.report.table import Results
+    from bmsd.offline.setup import Setup
+
+_REPORT = Path("evaluation.html")
+_NO_PLOTS = (
+    'the report has no plots, as matplotlib is missing: run `pip install ".[train]"` in the source folder'
+)
+
+
+@with_table_options
+def command(
+    logs: shared.Logs,
+    options: TableOptions,
+    model: shared.ModelName = None,
+    config: shared.OptionalConfig = None,
+    pack: PackName = None,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Default: narx-awsckf. Repeat it to compare methods."),
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="HTML|DIR", help="The report, or a folder for it.")
+    ] = _REPORT,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")] = None,
+    settle_s: Annotated[float, typer.Option(help="Leave the first seconds of each log unscored.")] = 0,
+    capacity_ah: shared.CapacityAh = None,
+    series: shared.Series = None,
+    borrowed: shared.Borrowed = None,
+    initial_soc: shared.InitialSoc = None,
+    initial_soh: shared.InitialSoh = None,
+    jobs: shared.Jobs = None,
+    scheduler: shared.Scheduler = None,
+) -> None:
+    """Score the estimator against the logs' labels, as a table and a report with plots."""
+    from bmsd.cli.batch import Batch
+    from bmsd.logs.output import atomic_output
+    from bmsd.offline.fleet import Job
+    from bmsd.offline.layout import find_logs, make_folder
+    from bmsd.offline.report import page, table
+
+    check_range("--settle-s", settle_s, 0)
+    names: list[str | None] = [*dict.fromkeys(method)] if method else [None]
+    setups = [
+        shared.make_setup(
+            model=model,
+            config=config,
+            pack=pack,
+            method=name,
+            capacity_ah=capacity_ah,
+            series=series,
+            borrowed=borrowed,
+            initial_soc=initial_soc,
+            initial_soh=initial_soh,
+            options=options,
+        )
+        for name in names
+    ]
+    report = _report_path(output)
+    found = find_logs(logs, filter(None, (report, csv)))
+    if len(setups) > 1 and (pipe := next((log for log in found if log.is_fifo()), None)):
+        raise InputError(f"{pipe}: a pipe can be read only once; save it to a file to compare methods")
+    provenance = setups[0].provenance()
+    work = [Job(setup, provenance, log, settle_s=settle_s) for log in found for setup in setups]
+    batch = Batch(work, jobs, scheduler)
+
+    make_folder(report.parent)
+    with ExitStack() as stack:
+        # Opened now, so that a place which cannot be written is refused before the work.
+        inputs = [*found, *setups[0].files()]
+        report_file = stack.enter_context(atomic_output(report, inputs))
+        csv_file = stack.enter_context(atomic_output(csv, inputs)) if csv else None
+        if not (results := _results(batch, found, setups, report.parent)):
+            batch.raise_errors()
+        rows = table.rows(results)
+        plotted = importlib.util.find_spec("matplotlib") is not None
+        cautions = _cautions(setups[0], results) + [_NO_PLOTS] * (not plotted)
+        failures = [f"not scored: {batch.errors[log]}" for log in found if log in batch.errors]
+        report_file.writelines(page.page(results, setups[0], settle_s, cautions + failures, plotted))
+        if csv_file:
+            table.write_csv(rows, csv_file)
+    for line in (*table.text_lines(rows), "", table.label_sentence(rows), table.UNITS):
+        show(line)
+    sys.stdout.flush()
+    for caution in cautions:
+        note(caution)
+    tell(f"Wrote {report}{f' and {csv}' if csv else ''}")
+    batch.raise_errors()
+
+
+def _report_path(output: Path) -> Path:
+    if output.is_dir() or not (output.suffix or output.exists()):
+        return output / _REPORT
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"--output {output}: give a folder or a name ending in .html; --csv writes the table"
+        )
+    return output
+
+
+def _results(batch: "Batch", logs: dict[Path, Path], setups: list["Setup"], folder: Path) -> "Results":
+    """In the order given. Only logs that every method finished are kept, so that they compare fairly."""
+    from bmsd.offline.evaluate import Evaluation
+
+    done = {
+        (job.log, job.setup.method): Evaluation.from_json(outcome.result)
+        for job, outcome in batch.run("Evaluating", folder)
+    }
+    return {
+        str(name): {setup.method: done[log, setup.method] for setup in setups}
+        for log, name in logs.items()
+        if log not in batch.errors
+    }
+
+
+def _cautions(setup: "Setup", results: "Results") -> list[str]:
+    bundle, cautions = setup.bundle(), []
+    trained = {name.removesuffix(".gz") for name in bundle.manifest.logs}
+    if seen := [log for log in results if Path(log).name.removesuffix(".gz") in trained]:
+        names = ", ".join(seen[:10]) + f" and {len(seen) - 10} more" * (len(seen) > 10)
+        cautions.append(
+            f"{names}: the model {bundle.name} was trained on a log of that name; "
+            "errors on training data are lower than on new logs"
+        )
+    if bundle.simulated:
+        cautions.append(f"the model {bundle.name} was trained on simulated logs")
+    return cautions
