@@ -1,7 +1,7 @@
 """The daemon's CPU, memory and start-up, each beside its baseline.
 
-Run alone with `python -m tests.benchmarks.live [ROW...]`. Real frame bytes reach the real read path through a
-local datagram socket, so that no CAN interface is needed; the kernel's CAN code is not in the figures.
+Real frame bytes reach the real read path through a local datagram socket, so that no CAN interface is
+needed. The kernel's CAN code is not in the figures.
 """
 
 import contextlib
@@ -222,31 +222,3 @@ def packs(count, seconds=10):
         used_s = wire.cpu_s_a_frame(daemon.process.pid, frames, 10 * count, seconds)
         assert daemon.http.get("/readyz").is_success
         return 1e3 * used_s * 10 * count, resident_mb(daemon.process.pid)
-
-
-def _ratio(work, unit, ours, baseline, reach):
-    return f"{work}: {ours:.2f} {unit}, baseline {baseline:.2f}: {ours / baseline:.2f} × (reach {reach} ×)"
-
-
-def report(rows=("cpu", "memory", "start", "saturated", "packs")):
-    """A line for each figure."""
-    if "cpu" in rows:
-        for per_s in (LEAF_PER_S, SATURATED_PER_S):
-            yield _ratio(f"live CPU at {per_s} frames/s", "µs a frame", *frame_cpu(per_s), 0.5)
-    if "memory" in rows:
-        yield _ratio("resident memory", "MB", *memory(), 1.4)
-    if "start" in rows:
-        yield _ratio("start to /healthz", "s", *start_up(), 2)
-    if "saturated" in rows:
-        yield (
-            "saturated bus, 20 clients: {} frames, {} lost, {:.0f} answers/s, "
-            "99 % of ticks within {:g} ms (reach 10 ms)".format(*saturated())
-        )
-    if "packs" in rows:
-        for count in (1, 10, 100):
-            yield "{} packs: {:.1f} ms of CPU a second, {:.0f} MB".format(count, *packs(count))
-
-
-if __name__ == "__main__":
-    for line in report(sys.argv[1:]) if sys.argv[1:] else report():
-        print(line, flush=True)
