@@ -1,6 +1,7 @@
 """The command line. Each command is a thin module with a function `command`."""
 
 import importlib
+import os
 import sys
 from contextlib import nullcontext
 from typing import Annotated
@@ -52,6 +53,9 @@ def _build(arguments: list[str]) -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit: 0 on success, 2 with one message on bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments[:1] in (["decode"], ["estimate"], ["evaluate"]):
+        # Their matrices are tiny, and each log has one core. numpy reads this on import.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         # The daemon has a journal of its own.
         with nullcontext() if arguments[:1] in (["run"], ["demo"]) else warnings_as_notes():

@@ -1,6 +1,5 @@
 """Running many logs for `estimate` and `evaluate`, and telling the user how it goes."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +20,6 @@ class Batch:
     def run(self, verb: str, folder: Path) -> Iterator[tuple[Job, Outcome]]:
         """The jobs that succeed. Notes and errors are printed as they come, once each."""
         make_folder(folder)
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
         stage = f"{verb} {self._log_count} log{'s' * (self._log_count > 1)}"
         noted: set[str] = set()
         resumed = 0

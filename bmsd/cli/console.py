@@ -7,12 +7,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from bmsd.config.text import printable
 from bmsd.errors import InputError
 
 
 def tell(message: str) -> None:
     """Print a message without the control characters, from users' text, that a terminal would obey."""
+    from bmsd.config.text import printable
+
     print(*map(printable, message.split("\n")), sep="\n", file=sys.stderr)
 
 

@@ -1,5 +1,6 @@
 """`bmsd estimate`."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -52,6 +53,7 @@ def command(
         initial_soh=initial_soh,
         options=options,
     )
+    gc.freeze()  # the collector would walk all that was imported, again and again
     if len(logs) > 1 or scheduler or logs[0].is_dir() or output.is_dir():
         _estimate_many(setup, logs, output, jobs, scheduler)
     else:
