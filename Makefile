@@ -2,7 +2,7 @@ PYTHON ?= python3
 DEV := .venv/bin
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: demo test test-slow test-vcan lint
+.PHONY: bench demo test test-slow test-vcan lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/bmsd demo
@@ -21,6 +21,13 @@ lint: .venv/installed
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports
+
+bench: .venv/bench
+	PYTHONPATH=$< $(DEV)/python -m tests.benchmarks $(BENCH)
+
+# The baseline's filter needs only numpy and scipy; its other dependencies would downgrade pandas.
+.venv/bench: | .venv/installed
+	$(DEV)/pip install --quiet --no-deps --target $@ autotwin-bselib==0.1.2
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

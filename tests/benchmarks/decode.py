@@ -1,7 +1,4 @@
-"""`bmsd decode` beside can.LogReader and cantools, in CPU time.
-
-Run alone with `python -m tests.benchmarks.decode`.
-"""
+"""`bmsd decode` beside can.LogReader and cantools, in CPU time."""
 
 import gzip
 import resource
@@ -46,11 +43,10 @@ def baseline_s(log):
     return time.process_time() - start_s
 
 
-def decode_s(log):
+def command_cpu_s(*arguments):
     """The whole process."""
-    options = ["--config", LEAF / "bmsd.toml", "--output", log.with_suffix(".csv")]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run([sys.executable, "-m", "bmsd", "decode", log, *options], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", "bmsd", *arguments], check=True, capture_output=True)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
@@ -60,9 +56,5 @@ def measure(frames=2_000_000):
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "leaf.log")
         write_log(log, frames)
-        return 1e6 * decode_s(log) / frames, 1e6 * baseline_s(log) / frames
-
-
-if __name__ == "__main__":
-    ours_us, baseline_us = measure()
-    print(f"decode {ours_us:.2f} µs a frame, baseline {baseline_us:.2f}: {ours_us / baseline_us:.2f} ×")
+        options = ["--config", LEAF / "bmsd.toml", "--output", log.with_suffix(".csv")]
+        return 1e6 * command_cpu_s("decode", log, *options) / frames, 1e6 * baseline_s(log) / frames
