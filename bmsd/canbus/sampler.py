@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from bmsd.canbus.channel import WAKE_UP_S, Channel
-from bmsd.canbus.wake import VoltageGate
+from bmsd.canbus.wake import TemperatureGate, VoltageGate
 from bmsd.estimation.types import Sample
 
 
@@ -23,7 +23,7 @@ class Sampler:
         self._temperatures = channels["temperature"] or cells
         self._speed, self._motor_load = channels["speed"], channels["motor_load"]
         self._constant_temperature_c = constant_temperature_c
-        self._gate = gate
+        self._gate, self._temperature_gate = gate, TemperatureGate()
         self.end_s = -math.inf  # of the open second
         self._ready: list[Sample] = []
         # Seconds that the future must confirm: their silence may be a gap, or their voltage a ramp.
@@ -34,7 +34,9 @@ class Sampler:
 
     def take(self) -> list[Sample]:
         ready, self._ready = self._ready, []
-        return ready
+        if not self._temperatures:
+            return ready
+        return [passed for sample in ready for passed in self._temperature_gate.push(sample)]
 
     def close_until(self, time_s: float) -> None:
         """Close every second that has ended by then."""
@@ -51,7 +53,7 @@ class Sampler:
             self.close_until(self.end_s)
         self._settle(passed=False)
         self._release_heard()
-        return self.take()
+        return self.take() + self._temperature_gate.release()
 
     def _close(self, end_s: float) -> bool:
         """Close one second, and say whether the current has fallen silent."""

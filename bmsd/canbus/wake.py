@@ -1,10 +1,12 @@
-"""Keeping a precharge ramp out of the samples."""
+"""Keeping a precharge ramp, and seconds from before the first temperature, from seeding an estimate."""
 
 from bmsd.canbus.channel import Channel
+from bmsd.estimation.types import Sample
 
 _SHORTEST_LOOK_S = 0.3
 _RISE_PER_S = 0.02  # more than this is taken for a ramp
 _SETTLED_RISE_PER_S = 0.003  # once a ramp is suspected, its tail must pass too
+TEMPERATURE_WAIT_S = 5
 
 
 class VoltageGate:
@@ -35,3 +37,32 @@ class VoltageGate:
         self.is_open = not collapsed and -0.15 < rise <= limit
         self._ramping = not self.is_open
         return self.is_open
+
+
+class TemperatureGate:
+    """Holds back the first seconds after a silence while they lack a temperature.
+
+    If one comes, they lose their voltage, and so seed nothing. If none does, they are passed on whole.
+    """
+
+    def __init__(self) -> None:
+        self._held: list[Sample] = []
+        self._starting = True
+        self._expected = True  # a sensor that was waited for in vain is not waited for again
+
+    def push(self, sample: Sample) -> list[Sample]:
+        if sample.current_a is None:
+            self._starting = True
+        elif sample.temperature_c is not None:
+            self._held = [early._replace(voltage_v=None) for early in self._held]
+            self._starting, self._expected = False, True
+        elif self._starting and self._expected:
+            if len(self._held) < TEMPERATURE_WAIT_S:
+                self._held.append(sample)
+                return []
+            self._expected = False
+        return [*self.release(), sample]
+
+    def release(self) -> list[Sample]:
+        held, self._held = self._held, []
+        return held

@@ -42,6 +42,29 @@ def test_current_is_integrated_over_every_frame(tmp_path):
     assert samples == [Sample(1, pytest.approx(10), pytest.approx(400), None), Sample(2, 0, 400, None)]
 
 
+@pytest.mark.parametrize(("late_s", "blank"), [(0.5, 0), (3.5, 3), (5.5, 5), (6.5, 0), (99, 0)])
+def test_seconds_before_a_late_temperature_seed_nothing(tmp_path, late_s, blank):
+    pack = make_pack(tmp_path, 'temperature = "Heat.T1"')
+    heat = stream(late_s, 8 - late_s, b"\x1e\x1e", 0x101)
+    samples, _ = run(pack, stream(0, 8, payload(5)), heat)
+    assert [s[:3] for s in samples] == [
+        pytest.approx((n + 1, 5, None if n < blank else 400)) for n in range(8)
+    ]
+    assert [s.temperature_c for s in samples] == [None if n + 1 < late_s else -10 for n in range(8)]
+
+
+def test_a_temperature_is_waited_for_after_a_sleep_but_not_if_it_never_came(tmp_path):
+    pack = make_pack(tmp_path, 'temperature = "Heat.T1"')
+    heat = [frame for start_s in (0, 202) for frame in stream(start_s, 1, b"\x1e\x1e", 0x101)]
+    samples, _ = run(pack, stream(0, 1, payload(5)), stream(200, 3, payload(5)), heat)
+    assert [s.voltage_v for s in samples if s.current_a] == pytest.approx([400, None, None, 400])
+
+    decoder = PackDecoder(pack)
+    for frame in stream(0, 7, payload(5)) + stream(200, 1, payload(5)):
+        decoder.take(frame)
+    assert decoder.advance(201)[-1] == pytest.approx((201, 5, 400, None, None, None))
+
+
 def test_a_short_silence_is_bridged(tmp_path):
     samples, _ = run(make_pack(tmp_path), stream(0, 2, payload(5)), stream(4.5, 1.5, payload(7)))
     assert [s.current_a for s in samples] == pytest.approx([5, 5, 5, 5, 6, 7])
