@@ -21,7 +21,7 @@ from bmsd.logs.table.header import looks_like_table
 def command(
     log: Annotated[Path, typer.Argument(metavar="LOG", help="A CAN log.")],
     config: ConfigFile,
-    output: Annotated[Path, typer.Option(metavar="CSV", help="The table to write.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="CSV", help="The table to write.")],
     pack: PackName = None,
     bus: BusName = None,
 ) -> None:

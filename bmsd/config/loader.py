@@ -1,6 +1,8 @@
 """Reading the configuration file, with errors that name the key."""
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, get_args
@@ -27,10 +29,13 @@ _CAUSES = {
 def load_config(path: Path | str) -> Config:
     """Read and validate a configuration. Paths in it come back resolved against its folder."""
     path = Path(path)
+    text = read_text(path, MAX_CONFIG_BYTES)
     try:
-        document = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {printable(str(error))}") from error
+        raise InputError(
+            f"{path}: not valid TOML: {printable(str(error))}{_syntax_hint(text, str(error))}"
+        ) from error
     packs = document.get("pack")
     if isinstance(packs, dict):
         raise InputError(f"{path}: write [[pack]], with two brackets, above each pack")
@@ -42,6 +47,15 @@ def load_config(path: Path | str) -> Config:
         # A misspelt key also shows as a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise InputError(f"{path}: {_describe(first, document)}") from error
+
+
+def _syntax_hint(text: str, error: str) -> str:
+    """For faults that are hard to see, as in text pasted from a web page."""
+    found = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1].partition("#")[0] if found else ""
+    if odd := re.search(r"[\xa0\u200b\u2013\u2018\u2019\u201c\u201d\u202f\u2212\ufeff]", line):
+        return f"; retype the {unicodedata.name(odd[0]).lower()} in that line"
+    return "; write a path with / in place of \\" if "\\" in line else ""
 
 
 def _describe(fault: ErrorDetails, document: dict[str, Any]) -> str:

@@ -179,3 +179,12 @@ def test_the_link_kind_is_read_from_the_kernels_reply():
     assert player.kind_in_reply(struct.pack("=IH26x", 60, 16) + name + info) == "vcan"
     assert player.kind_in_reply(struct.pack("=IH26x", 44, 16) + name) is None
     assert player.kind_in_reply(struct.pack("=IH26x", 60, 2) + name + info) is None
+
+
+def test_a_log_of_unreadable_lines_is_not_blamed_on_the_signal(bmsd, tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("Time Stamp,ID,Extended,Bus,LEN,D1\n" + "2.118.766,100,false,0,1,00\n" * 3)
+    done = bmsd("decode", log, "--config", write_config(tmp_path), "-o", tmp_path / "out.csv", code=2)
+    note, error = done.stderr.splitlines()
+    assert note.startswith("bmsd: note: ")
+    assert "3 of its lines are not frames of SavvyCAN CSV" in error

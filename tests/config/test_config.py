@@ -133,3 +133,18 @@ def test_every_key_is_in_the_manual():
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     assert "discovery_prefix" in set(keys(Config))
     assert set(keys(Config)) <= documented
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ('name =\xa0"main"', "no-break space"),
+        ("name = \u201cmain\u201d", "left double quotation mark"),
+        ('dbc = "C:\\dbc\\car.dbc"', "write a path with /"),
+    ],
+)
+def test_a_syntax_error_that_is_hard_to_see_is_named(tmp_path, line, hint):
+    path = tmp_path / "bmsd.toml"
+    path.write_text(f"[[pack]]\n{line}\n", encoding="utf-8")
+    with pytest.raises(InputError, match=f"line 2.*{hint}"):
+        load_config(path)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from bmsd.errors import InputError
 from bmsd.logs import read_log, source, stream_samples
 from bmsd.logs.options import CurrentSign, DateOrder, Decimal
-from bmsd.logs.table import Table, TableOptions, each_second, samples
+from bmsd.logs.table import Table, TableOptions, each_second, read_table, samples
 from bmsd.logs.table.resample import resample
 from tests.inputs import damaged, seeded
 
@@ -227,3 +227,21 @@ def test_memory_is_flat(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        ("Speed (rpm),Motor Load (Nm)", "3000,120"),
+        ("Speed,Vehicle Speed", "1,2"),
+        ("Speed", "fast"),
+        ("Cell Voltage,Cell Temp", "3.7,30"),
+        ("Date", "2024-03-15 23:59:41"),
+        ("Date", "2024-03-15"),
+    ],
+)
+def test_a_testers_other_columns_and_closing_remark_change_nothing(tmp_path, titles, cells):
+    path = tmp_path / "log.csv"
+    header = f"Total Time,HV Battery Current (A),HV Battery Voltage (V),Pack Temp,{titles}"
+    path.write_text(f"{header}\n0:00:01,2,50,20,{cells}\n0:00:02,2,50,20,{cells}\nEnd of test\n")
+    assert list(samples(read_table(path))) == [(1, 2, 50, 20, None, None), (2, 2, 50, 20, None, None)]

@@ -41,7 +41,12 @@ def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[S
     decoder.counts["unmapped"] += log.passed_over
     path = log.source.path
     if last_s is None:
-        raise InputError(f"{path}: nothing to decode: {decoder.why_missing('current')}")
+        cause = decoder.why_missing("current")
+        if log.stray_lines > sum(decoder.counts.values()):
+            cause = (
+                f"{log.stray_lines} of its lines are not frames of {log.format}; use the logger's own file"
+            )
+        raise InputError(f"{path}: nothing to decode: {cause}")
     for role, age_s in decoder.ages(last_s).items():
         if age_s is None or (role == "voltage" and not has_voltage):
             logger.warning("%s: %s", path, decoder.why_missing(role))

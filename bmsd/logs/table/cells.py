@@ -29,6 +29,11 @@ def is_ambiguous(cell: str) -> bool:
     return "," in cell and bool(_EITHER.fullmatch(cell))
 
 
+def is_text(cell: str) -> bool:
+    """Whether it is words, and neither a number nor a missing reading."""
+    return cell.strip().lower() not in MISSING and bool(re.search(r"[^\W\d_eE]", cell))
+
+
 def parse_number(cell: str, mark: str) -> float:
     """A cell's value, NaN if it is a missing reading. ValueError says why it is neither."""
     text = cell.translate(_PLAIN).strip().removeprefix("'")

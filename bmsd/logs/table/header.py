@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ from bmsd.config.units import Conversion, conversion, quantity_of
 from bmsd.errors import InputError
 from bmsd.logs.options import TableOptions
 from bmsd.logs.source import Source
+from bmsd.logs.table.cells import is_text
 
 DELIMITERS = ",;\t| "
 _TITLE_LINES = 500
-_OWNER = "(pack|battery|batt?|cell|terminal|total|measured)?"
+_OWNER = "(hv|bms)?(battery|batt?)?(pack|terminal|total|measured)?"
 
 
 class Role(NamedTuple):
@@ -35,17 +37,22 @@ ROLES = {
             "date",
         ),
     ),
-    "current": Role("current_a", "current", (f"{_OWNER}current(measured)?", "i(batt?|pack)?|amps|strom|cur")),
+    "current": Role(
+        "current_a", "current", (f"{_OWNER}current(measured)?", "i(batt?|pack)?|amps|strom|cur|cellcurrent")
+    ),
     "voltage": Role(
-        "voltage_v", "voltage", (f"{_OWNER}voltage(measured)?", "[uv](batt?|pack)?|volts?|spannung|ecell|ewe")
+        "voltage_v",
+        "voltage",
+        (f"{_OWNER}voltage(measured)?", "[uv](batt?|pack)?|volts?|spannung|ecell|ewe", "cellvoltage"),
     ),
     "temperature": Role(
         "temperature_c",
         "temperature",
         (
             "temperature",
-            f"{_OWNER}temp(eratur|erature)?(measured)?|t(batt?|cell)",
-            f"({_OWNER}|surface|aux)temp(erature)?t?1?|t1?",
+            f"{_OWNER}temp(eratur|erature)?(measured)?|tbatt?",
+            "celltemp(eratur|erature)?|tcell",
+            f"({_OWNER}|cell|surface|aux)temp(erature)?t?1?|t1?",
             "(ambient|chamber|environment)temp(erature)?",
         ),
     ),
@@ -57,6 +64,10 @@ ROLES = {
 }
 REQUIRED = ("time", "current", "voltage")
 LABELS = ("soc", "capacity")
+_EXTRAS = (
+    "speed",
+    "motor_load",
+)  # few methods read them, so a column that only looks like one is passed over
 
 
 class Column(NamedTuple):
@@ -153,15 +164,35 @@ def find_header(source: Source, options: TableOptions) -> Header:
         )
     units = _units_row(source.head_lines[line : line + 1], delimiter)
     header = Header(line + bool(units), delimiter, titles, {})
+    first_rows = [split(text, delimiter) for text in source.head_lines[header.line :][:20]]
     for role in ROLES:
-        if options.labels or role not in LABELS:
+        if role in _EXTRAS and role not in options.columns:
+            with suppress(ValueError):
+                column = _column(titles, units, role, {})
+                if column and not any(map(is_text, _cells(first_rows, column.position))):
+                    header.columns[role] = column
+        elif options.labels or role not in LABELS:
             try:
                 if column := _column(titles, units, role, options.columns):
                     header.columns[role] = column
             except ValueError as error:
                 raise source.error(line, str(error)) from error
-    dates = [n for n, title in enumerate(titles) if letters(title) in ("date", "datum")]
-    return replace(header, date=dates[0]) if dates and dates[0] != header.columns["time"].position else header
+    return replace(header, date=_date_position(header, first_rows))
+
+
+def _cells(rows: list[list[str]], position: int) -> list[str]:
+    return [row[position] for row in rows if position < len(row)]
+
+
+def _date_position(header: Header, first_rows: list[list[str]]) -> int | None:
+    """Of a bare date that goes with a time of day. An elapsed time has none."""
+    time = header.columns["time"]
+    if _rank(time.title, ROLES["time"]) == 0:
+        return None
+    for position, title in enumerate(header.titles):
+        if letters(title) in ("date", "datum") and position != time.position:
+            return None if any(":" in cell for cell in _cells(first_rows, position)) else position
+    return None
 
 
 def _units_row(lines: Sequence[str], delimiter: str) -> dict[int, str]:

@@ -144,7 +144,12 @@ class _Reader:
         time = row[self._positions[0]].strip(" \ufeff")
         if time == titles[self._positions[0]]:
             return None  # files joined end to end repeat the header
-        if cut or time.lower() in cells.MISSING:
+        remark = (
+            cells.is_text(time)
+            and not stamps.is_stamp(time)
+            and not any(row[n].strip() for n in self._positions[1:])
+        )
+        if cut or remark or time.lower() in cells.MISSING:
             self._skipped = [self._skipped[0], self._skipped[1] + 1] if self._skipped else [line, 1]
             return None
         values = [self._stamp_s(row)] if self._stamped else []
