@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import signal
 import sys
 from contextlib import nullcontext
 from typing import Annotated
@@ -56,6 +57,8 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments[:1] in (["decode"], ["estimate"], ["evaluate"]):
         # Their matrices are tiny, and each log has one core. numpy reads this on import.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Unwinding stops the workers and removes what is half written.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         # The daemon has a journal of its own.
         with nullcontext() if arguments[:1] in (["run"], ["demo"]) else warnings_as_notes():

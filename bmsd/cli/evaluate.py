@@ -51,7 +51,7 @@ def command(
 ) -> None:
     """Score the estimator against the logs' labels, as a table and a report with plots."""
     from bmsd.cli.batch import Batch
-    from bmsd.logs.output import atomic_output
+    from bmsd.logs.output import atomic_output, remove_partials
     from bmsd.offline.fleet import Job
     from bmsd.offline.layout import find_logs, make_folder
     from bmsd.offline.report import page, table
@@ -82,6 +82,7 @@ def command(
     batch = Batch(work, jobs, scheduler)
 
     make_folder(report.parent)
+    remove_partials(filter(None, (report, csv)))
     with ExitStack() as stack:
         # Opened now, so that a place which cannot be written is refused before the work.
         inputs = [*found, *setups[0].files()]

@@ -1,4 +1,5 @@
 import itertools
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -37,4 +38,6 @@ def run(capsys, tmp_path, monkeypatch):
         assert stop.value.code == code, err
         return SimpleNamespace(out=out, err=err)
 
-    return call
+    handler = signal.getsignal(signal.SIGTERM)
+    yield call
+    signal.signal(signal.SIGTERM, handler)

@@ -150,6 +150,16 @@ def test_a_pipe_is_read_here_and_never_resumed(bmsd, write_drive, tmp_path):
     assert len(set(tables(tmp_path / "out").values())) == 1
 
 
+def test_a_terminated_run_leaves_nothing_half_written(tmp_path):
+    log = tmp_path / "a.csv"
+    log.write_text("time_s,current_a,voltage_v\n" + "".join(f"{600 * n},0,52\n" for n in range(9999)))
+    with started("estimate", log, "-o", tmp_path / "b.csv") as process:
+        wait_for(lambda: writer_of(tmp_path, [process.pid]))
+        process.terminate()
+        assert process.wait(30) == 143
+    assert list(tmp_path.iterdir()) == [log]
+
+
 def test_one_log_loads_nothing_of_the_fleet(bmsd, write_drive, tmp_path):
     arguments = (write_drive(tmp_path / "a.csv", 20), "--model", "nmc-48v", "-o", tmp_path / "b.csv")
     imports = bmsd("estimate", *arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr

@@ -67,7 +67,8 @@ def _dispatch(
 
 
 def _size(log: Path) -> int:
+    inherited = any(map(log.is_relative_to, ("/dev/stdin", "/dev/fd", "/proc/self")))
     try:
-        return log.stat().st_size if log.is_file() and not log.absolute().is_relative_to("/dev/fd") else 0
+        return log.stat().st_size if log.is_file() and not inherited else 0
     except OSError:
         return 0
