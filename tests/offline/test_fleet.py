@@ -251,5 +251,5 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_results(cluster, run):
         cluster.close()
         errors = process.communicate(timeout=90)[1]
     assert "the scheduler was lost" in errors.splitlines()[-1]
-    assert "Traceback" not in errors
+    assert "Traceback" not in errors, errors
     assert "no Dask scheduler answers" in run("estimate", "logs", "-o", "none", *remote, code=2).err

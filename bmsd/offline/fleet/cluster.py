@@ -15,8 +15,8 @@ _CONNECT_S = 10
 
 def on_cluster(jobs: list[Job], address: str) -> Generator[tuple[Job, Outcome], None, None]:
     # Dask logs, with tracebacks, the failures that it also raises.
-    theirs = logging.getLogger("distributed")
-    theirs.handlers, theirs.propagate = [logging.NullHandler()], False
+    for theirs in map(logging.getLogger, ("distributed", "distributed.client")):
+        theirs.handlers, theirs.propagate = [logging.NullHandler()], False
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
