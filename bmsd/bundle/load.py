@@ -17,7 +17,7 @@ from bmsd.resources import MODELS_DIRECTORY
 
 
 class Bundle:
-    """A checked model folder. Its files are read once, so replacing them does not disturb a running daemon."""
+    """A checked model folder. Its files are read once, so a running daemon outlives their replacement."""
 
     def __init__(self, folder: Path, manifest_bytes: bytes) -> None:
         self.folder = folder

@@ -40,7 +40,7 @@ class Anchors:
         self.soh: Belief | None = None
         self.offset_c_rate: Belief | None = None
         self._drawn: float | None = None  # since full, as a share of the capacity when new
-        self._counted_s = 0
+        self._counted_s = self._zero_age_s = 0
         self._full_sigma = self._last_v = 0.0
         self._zero: Belief | None = None
         self.interrupt()
@@ -63,7 +63,9 @@ class Anchors:
         if self._after_gap and abs(cell_v - self._last_v) > _UNCHANGED_SHARE * cell_v:
             self._drawn = None
         self._after_gap, self._last_v = False, cell_v
-        offset = self._zero or offset
+        self._zero_age_s += 1
+        if self._zero and self._zero_age_s < _MAX_COUNT_S:
+            offset = self._zero
         c_rate -= offset.value
         if self._drawn is not None:
             self._drawn += c_rate / 3600
@@ -80,6 +82,7 @@ class Anchors:
             self._zero_s += 1
             self._zero_sum += c_rate
             if self._zero_s == _ZERO_S:
+                self._zero_age_s = 0
                 self.offset_c_rate = self._zero = Belief(self._zero_sum / _ZERO_S, _ZERO_SIGMA_C_RATE)
         elif self._zero_s and abs(c_rate) > 3 * _ZERO_C_RATE:
             self._zero_s, self._zero_sum = 0, 0.0

@@ -1,18 +1,20 @@
 """The NARX bank: the network that the SOH class selects, and the triggered classifier beside it."""
 
 from dataclasses import dataclass, field
-from math import hypot, isfinite
+from math import exp, hypot
 
 import numpy as np
 
 from bmsd.estimation import features, narx, trigger
 from bmsd.estimation.anchors import Empty, Full
-from bmsd.estimation.health import NETWORKS, ClassEvidence
+from bmsd.estimation.health import CLASSES, NETWORKS, ClassEvidence
 from bmsd.estimation.method import Health
 from bmsd.estimation.model import Model, Range
+from bmsd.estimation.parts import checked_network
 from bmsd.estimation.soc_filter import Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
+_YOUNG_S, _YOUNG_DISTRUST = 50, 4.0
 _NUDGE_C_RATE = 0.005
 _TEMPERATURE_MARGIN_C = 5.0
 _TEMPERATURE_SIGMA_PER_C = 0.002  # what each degree outside the trained range adds to a reading's deviation
@@ -41,10 +43,6 @@ class ClassifierParameters:
     input_ranges: list[Range]
 
 
-class ModelError(ArithmeticError):
-    """A network answered with something that is not a number."""
-
-
 class Bank:
     """Each second gives `soc` and `sigma`, or says in `outside` why its reading is worthless."""
 
@@ -55,11 +53,15 @@ class Bank:
     ) -> None:
         self.parameters = parameters
         self._cell = model.cell
-        self._networks = [model.network(name) for name in parameters.networks]
+        self._networks = [
+            checked_network(model, name, len(narx.INPUTS), len(narx.OUTPUTS)) for name in parameters.networks
+        ]
+        if len(self._networks) not in (1, NETWORKS) or not parameters.soh > 0:
+            raise ValueError(f"a bank has 1 or {NETWORKS} networks, and a positive soh")
         self._classifier = classifier
         self.evidence = ClassEvidence(classifier.class_sohs, classifier.sigma_floor) if classifier else None
         if classifier:
-            self._classify = model.network(classifier.network)
+            self._classify = checked_network(model, classifier.network, len(trigger.NAMES), CLASSES)
         self.aged = len(self._networks) > 1
         self.selected = 0
         self._doubt = narx.MAX_DOUBT
@@ -101,15 +103,8 @@ class Bank:
         self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
         past, c_rate = self._features.values(offset_c_rate), c_rate - offset_c_rate
         loop = self._narx
-        try:
-            loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
-            sound = isfinite(loop.soc + loop.sigma)
-        except OverflowError:
-            sound = False
-        if not sound:
-            loop.soc = None
-            raise ModelError
-        self.soc, self.sigma = loop.soc, hypot(loop.sigma, self._extra_sigma)
+        loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
+        self.soc, self.sigma = loop.soc, self._deviation(loop.sigma)
         self.outside = self._outside(c_rate, cell_v, past[features.SUSTAINED_C_RATE])
         if self._buffer and (window := self._buffer.push(past, loop.soc, self.selected, self._doubt)):
             self._on_window(np.array(window, float))
@@ -122,7 +117,13 @@ class Bank:
         network, loop, read = self._networks[self.selected], self._narx, self._features.values
         soc, sigma, _ = loop.read(network, read(offset_c_rate), narx.MAX_DOUBT, loop.soc)
         nudged, _, _ = loop.read(network, read(offset_c_rate + _NUDGE_C_RATE), narx.MAX_DOUBT, loop.soc)
-        return Reading(soc, hypot(sigma, self._extra_sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
+        return Reading(soc, self._deviation(sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
+
+    def _deviation(self, sigma: float) -> float:
+        # Just after a start the load before it is unknown, and the network guesses it from its own logs.
+        if (age_s := self._features.age_s) < 8 * _YOUNG_S:
+            sigma *= 1 + _YOUNG_DISTRUST * exp(-age_s / _YOUNG_S)
+        return hypot(sigma, self._extra_sigma)
 
     def _known_temperature(self, temperature_c: float) -> float:
         if self._cell.temperature_c is None:
@@ -139,7 +140,8 @@ class Bank:
     def _outside(self, c_rate: float, cell_v: float, sustained_c_rate: float) -> str | None:
         if not self._voltage_bounds[0] <= cell_v <= self._voltage_bounds[1]:
             low, high = self._cell.voltage_v
-            return f"the cell voltage is outside the model's trained range, {low:.2f} to {high:.2f} V; check `series`"
+            limits = f"{low:.2f} to {high:.2f} V"
+            return f"the cell voltage is outside the model's trained range, {limits}; check `series`"
         if not self._c_rate_bounds[0] <= c_rate <= self._c_rate_bounds[1]:
             return "the current is outside the model's trained range; check `capacity_ah`"
         # A young mean is still that of a single peak.
@@ -159,6 +161,6 @@ class Bank:
         if np.all((window >= low - margin) & (window <= high + margin)):
             probabilities = self._classify(window[None].astype(np.float32))[0].astype(float)
             if not np.isfinite(probabilities).all():
-                raise ModelError
+                raise narx.ModelError
             self.evidence.add(probabilities, float(window[trigger.STRETCH_CHARGE]))
             self.triggers += 1

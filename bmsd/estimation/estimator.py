@@ -1,6 +1,7 @@
 """The estimator: a Sample each second in, an Estimate out. Live, replay and offline runs all use this."""
 
 from collections.abc import Callable
+from functools import partial
 from math import hypot, inf, isfinite
 from typing import Any
 
@@ -20,6 +21,7 @@ BORROWED_SOH_SIGMA = 0.05
 _CONVERGED_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone
 _NO_TEMPERATURE_S = 60
+_OFF_S = 60
 _REVERSED = (
     "the current's sign is reversed: the voltage rises with it. bmsd counts discharge as positive; "
     "negate the signal's `scale`, or give a table --current-sign charge"
@@ -52,7 +54,7 @@ class Estimator:
         self.borrowed = model.shipped and not own_pack if borrowed is None else borrowed
         self._method_name = method if isinstance(method, str) else ""
         self._build = (
-            (lambda: build_method(method, model)) if isinstance(method, str) else (lambda: method(model))
+            partial(build_method, method, model) if isinstance(method, str) else partial(method, model)
         )
         self._method = self._build()
         self._plausibility = Plausibility(cell, self.series)
@@ -149,7 +151,7 @@ class Estimator:
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        """Take a snapshot back, before the first step. A malformed one raises ValueError and changes nothing."""
+        """Take a snapshot back before the first step. A malformed one raises ValueError, changing nothing."""
         untouched = self._method, self._stored
         self._method = self._build()
         try:
@@ -175,6 +177,7 @@ class Estimator:
             self.advisor.usage.restore(snapshot["drive"])
         self.lifetime = lifetime
         self._display.value = display
+        self._display.pause(soc)
 
     def _resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         self._stored = (soc, soc_sigma)
@@ -184,6 +187,8 @@ class Estimator:
         last, self._last_time_s = self._last_time_s, time_s
         if last is not None and not 0 <= time_s - last < 1.5:
             gap_s = time_s - last - 1 if time_s > last else inf
+            if gap_s > _OFF_S:
+                self._display.pause(self._method.soc)
             self._method.skip(gap_s)
             if self.advisor:
                 self.advisor.usage.skip(gap_s)
@@ -221,7 +226,7 @@ class Estimator:
         else:
             status = Status.OK if method.converged and sigma < _CONVERGED_SIGMA else Status.CONVERGING
 
-        display = self._display.value
+        display = None if self._display.paused else self._display.value
         if second and (method.converged or display is not None):
             display = self._display.step(soc, second.c_rate, second.cell_v)
         estimate = Estimate(

@@ -71,7 +71,7 @@ class ClassEvidence:
 
 
 class HealthTracker:
-    """Decides what is published: nothing, then a stored figure, then the evidence once that is good enough."""
+    """What is published: nothing, or a stored figure, until the evidence is good enough."""
 
     def __init__(self) -> None:
         self.health: Health | None = None

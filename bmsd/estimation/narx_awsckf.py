@@ -10,22 +10,26 @@ from math import exp, hypot, inf, pi, sqrt
 from typing import Any
 
 from bmsd.estimation.anchors import Anchors
-from bmsd.estimation.bank import Bank, ModelError
+from bmsd.estimation.bank import Bank
 from bmsd.estimation.fit import MISFIT, Fit
 from bmsd.estimation.health import STORED_SIGMA, HealthTracker
 from bmsd.estimation.method import Health, Method, Second
+from bmsd.estimation.narx import ModelError
 from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
 
 WITNESS_PERIOD_S = 10
 UNKNOWN_SOC_SIGMA = 0.3
 OFFSET_SIGMA_C_RATE = 0.008
 WITNESS_OFFSET_SIGMA_C_RATE = 0.015
-SAME_AGE_SOH_SIGMA = 0.005
+SAME_AGE_SOH_SIGMA = 0.003
 UNKNOWN_SOH_SIGMA = 0.1
 SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
 CONTRADICTION_SIGMAS = 3.0
 CONTRADICTION_CHECKS = 3
 _SETTLE_S = 60
+_LASTING_SHARE = (
+    0.35  # of a reading's deviation: the part that lasts a whole drive, and that no filter removes
+)
 _COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
 _CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
@@ -45,7 +49,7 @@ class Ablation:
 
 
 class NarxAwsckf(Method):
-    def __init__(self, bank: Bank, trained_soh: float, parts: Ablation = Ablation()) -> None:  # noqa: B008
+    def __init__(self, bank: Bank, trained_soh: float, parts: Ablation = Ablation()) -> None:
         self._bank, self._parts = bank, parts
         self._health = HealthTracker()
         self._anchors = Anchors(bank.parameters.full, bank.parameters.empty)
@@ -65,7 +69,7 @@ class NarxAwsckf(Method):
         self._recent_c_rate = self._soc_per_c_rate = 0.0
         self._pending_c_rate, self._pending_s = 0.0, 0
         self._contradictions = self._unsettled_s = 0
-        self._doubt_sigma = 0.0
+        self._doubt_sigma = self._lasting_sigma = 0.0
         self._fit = Fit()
         self._select()
 
@@ -86,6 +90,8 @@ class NarxAwsckf(Method):
         c_rate, bank = second.c_rate, self._bank
         try:
             bank.step(c_rate, second.cell_v, second.temperature_c, self._offset_c_rate, self._soh)
+            due = self._pending_s + 1 >= WITNESS_PERIOD_S or not self._witness_seeded
+            opinion = bank.second_opinion(self._witness.offset_c_rate.value) if due else None
         except ModelError:
             self.coast(c_rate)
             self.misfit = "the model's output is not a number; counting charge"
@@ -96,8 +102,8 @@ class NarxAwsckf(Method):
         if not bank.outside and not self._contradictions:
             reading = Reading(bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
             self._main.read(reading, self._fit.distrust, 1)
-        if self._pending_s >= WITNESS_PERIOD_S or not self._witness_seeded:
-            self._hear_witness()
+        if opinion:
+            self._hear_witness(opinion)
         if self._anchors.push(c_rate, second.cell_v, second.temperature_c, self._offset):
             self._take_anchors()
         self._publish()
@@ -185,15 +191,15 @@ class NarxAwsckf(Method):
         self._pending_c_rate, self._pending_s = 0.0, 0
         return seconds
 
-    def _hear_witness(self) -> None:
+    def _hear_witness(self, reading: Reading) -> None:
         seconds = self._flush_witness()
-        reading = self._bank.second_opinion(self._witness.offset_c_rate.value)
         self._soc_per_c_rate += 0.2 * (reading.soc_per_c_rate - self._soc_per_c_rate)
         if not self._witness_seeded:
             self._witness.set_soc(self._first_belief(reading.soc))
             self._witness_seeded = True
         if not self._bank.outside:
             self._witness.read(reading, self._fit.distrust, seconds)
+            self._lasting_sigma += 0.1 * (_LASTING_SHARE * self._bank.sigma - self._lasting_sigma)
             residual = reading.soc - self._witness.soc.value
             if self._fit.add_residual(residual / reading.sigma, seconds):
                 # Either the model is wrong or the witness is too sure. Let the next readings decide.
@@ -203,10 +209,8 @@ class NarxAwsckf(Method):
         if self._parts.witness:
             self._cross_examine()
         self._update_health(seconds)
-        self._offset_c_rate = min(
-            max(self._main.offset_c_rate.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE
-        )
         self._soh, self._offset = self._main.soh.value, self._main.offset_c_rate
+        self._offset_c_rate = min(max(self._offset.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE)
 
     def _take_anchors(self) -> None:
         anchors, seconds = self._anchors, self._flush_witness()
@@ -269,7 +273,7 @@ class NarxAwsckf(Method):
 
     def _publish(self) -> None:
         soc, sigma = self._main.soc
-        self.soc, self.soc_sigma = soc, hypot(sigma, self._doubt_sigma)
+        self.soc, self.soc_sigma = soc, hypot(sigma, self._doubt_sigma, self._lasting_sigma)
         self.offset_c_rate = self._offset_c_rate
         if self._unsettled_s:
             self._unsettled_s -= 1

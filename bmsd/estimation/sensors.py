@@ -68,7 +68,8 @@ class Plausibility:
         fewest = max(1, round(pack_v / cell.full_v))
         most = max(1, round(pack_v / (0.5 * (cell.full_v + cell.cutoff_v))))
         return (
-            f"the voltage does not fit series = {self._series} for cells of {cell.cutoff_v:.1f} to {cell.full_v:.1f} V; "
+            f"the voltage does not fit series = {self._series} for cells of "
+            f"{cell.cutoff_v:.1f} to {cell.full_v:.1f} V; "
             f"if the pack is connected, set `series` (--series) to its count, about {fewest}"
             + (f" to {most}" if most > fewest else "")
         )

@@ -10,12 +10,12 @@ OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 # These serve every cell, and were chosen on files held out of the training sets.
 # A reading's error is far from white. It renews itself as SOC moves, as time passes, and quickly
 # while the network's running means are young.
-ERROR_SPAN_SOC = 0.05
+ERROR_SPAN_SOC = 0.012
 ERROR_SPAN_S = 20_000.0
-ERROR_SPAN_AGES = 3.0
+ERROR_SPAN_AGES = 10.0
 WHITE_SIGMAS = 5.0  # the white part of one second's reading, in the network's own sigmas
 # Random walks, for each square root of the capacity moved or of an hour.
-SOC_WALK = 0.001
+SOC_WALK = 0.002
 SOH_WALK = 0.008
 OFFSET_WALK_C_RATE = 0.0003
 

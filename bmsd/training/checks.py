@@ -24,8 +24,8 @@ def check_units(log: Log, capacity_ah: float, series: int, note: Note) -> Log:
     pack_v = float(np.median(table.voltage_v[live]))
     if not _CELL_V[0] <= pack_v / series <= _CELL_V[1]:
         raise InputError(
-            f"{log.name}: {pack_v:.4g} V over {series} in series is {pack_v / series:.4g} V a cell, which no cell has; "
-            "give the number of cells in series with --series, or the unit with --column"
+            f"{log.name}: {pack_v:.4g} V over {series} in series is {pack_v / series:.4g} V a cell, "
+            "which no cell has; give the number in series with --series, or the unit with --column"
         )
     peak_c_rate = np.nanquantile(np.abs(table.current_a), 0.99) / capacity_ah
     if peak_c_rate > _MAX_C_RATE:

@@ -131,7 +131,9 @@ def _windows(
         doubt = np.minimum(np.exp(rng.uniform(np.log(MIN_DOUBT), np.log(2 * MAX_DOUBT), joins)), MAX_DOUBT)
         believed_soh = 1 - CLASS_WIDTH * (number + 0.5)
         starts = corpus.starts(rng, weight, joins, seconds * 2 // 3, onset_share=0.5)
-        for second, moment in enumerate(corpus.replay(rng, starts, seconds, resistance_share)):
+        for second, moment in enumerate(
+            corpus.replay(rng, starts, seconds, blend=False, resistance_share=resistance_share)
+        ):
             past = moment.past
             loop.step(network, past, doubt, past[features.C_RATE] / (3600 * believed_soh))
             if window := buffer.push(past, loop.soc, number, doubt):

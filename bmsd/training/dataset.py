@@ -135,8 +135,8 @@ def _check_enough(runs: list[Run], names: str) -> None:
     if len(soc) < MIN_LABELLED_S or np.ptp(soc) < MIN_SOC_SPAN:
         span = np.ptp(soc) if len(soc) else 0.0
         raise InputError(
-            f"{names}: too little data: {len(soc) / 60:.0f} labelled minutes over {span:.0%} of the SOC range. "
-            f"Training needs at least {MIN_LABELLED_S // 60} minutes over {MIN_SOC_SPAN:.0%}; "
+            f"{names}: too little data: {len(soc) / 60:.0f} labelled minutes over {span:.0%} of the SOC "
+            f"range. Training needs at least {MIN_LABELLED_S // 60} minutes over {MIN_SOC_SPAN:.0%}; "
             "record whole drives, from full to nearly empty"
         )
 

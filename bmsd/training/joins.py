@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from bmsd.estimation.features import Features, Value
 from bmsd.estimation.model import Floats
@@ -23,11 +24,14 @@ MAX_NOISE_V = 0.0025
 # A resting second counts as much as one at this C-rate, so that a slow test does not drown the drives.
 _REST_WEIGHT_C_RATE = 0.1
 _QUIET_S = 30
+_BLEND_SOC = 0.02
+_BLENDED_JOINS, _BLEND_SHARES = 0.7, (-0.3, 0.7)
 
 
 class Moment(NamedTuple):
     place: Indices  # where each join is in the corpus
-    valid: NDArray[np.bool_]  # false past the end of its run
+    valid: NDArray[np.bool_]  # false past the end of its run, or where a blend's logs have parted
+    soc: Floats
     past: list[Value]
 
 
@@ -82,33 +86,61 @@ class Corpus:
         onsets = self.onsets[np.searchsorted(self.onsets, targets, side="right") - 1]
         return np.where((rng.random(count) < onset_share) & (targets - onsets < lead_s), onsets, starts)
 
+    def _partners(self, rng: np.random.Generator, starts: Indices) -> Indices:
+        """For each start, another at nearly its SOC, temperature, age and mean load; else itself."""
+        drain = uniform_filter1d(self.c_rate, 600)
+        labelled = np.flatnonzero(self.weight > 0)
+        by_soc = labelled[np.argsort(self.soc[labelled], kind="stable")]
+        wanted = self.soc[starts] + rng.uniform(-_BLEND_SOC / 2, _BLEND_SOC / 2, (200, len(starts)))
+        tried = by_soc[np.minimum(np.searchsorted(self.soc[by_soc], wanted), len(by_soc) - 1)]
+        alike = np.abs(self.soc[tried] - self.soc[starts]) < _BLEND_SOC
+        for values, most in ((self.temperature_c, 3.0), (self.soh, 0.01), (drain, 0.15)):
+            alike &= np.abs(values[tried] - values[starts]) < most
+        return np.where(alike.any(axis=0), tried[alike.argmax(axis=0), np.arange(len(starts))], starts)
+
     def replay(
         self,
         rng: np.random.Generator,
         starts: Indices,
         seconds: int,
+        *,
+        blend: bool = True,
         resistance_share: float = RESISTANCE_SHARE,
     ) -> Iterator[Moment]:
-        """Step the estimator's own features through every join at once."""
+        """Step the estimator's own features through every join at once.
+
+        A cell is nearly linear, so a blend of two logs at one SOC is a drive that it could have seen.
+        With `blend`, most joins are such blends, and a network cannot tell the SOC from the schedule.
+        """
         count, last = len(starts), self.run_end(starts) - 1
         offset_c_rate, gain, offset_v, offset_c, resistance = rng.normal(size=(5, count)) * np.array(
             [[OFFSET_C_RATE], [GAIN], [OFFSET_V], [OFFSET_C], [resistance_share * self.resistance_v_per_c]]
         )
         noisiness = np.maximum(rng.uniform(-0.5, 1, (2, count)), 0) * [[MAX_NOISE_C_RATE], [MAX_NOISE_V]]
+        partners = self._partners(rng, starts) if blend else starts
+        partners_last = self.run_end(partners) - 1
+        share = rng.uniform(*_BLEND_SHARES, count) * (rng.random(count) < _BLENDED_JOINS) * blend
         features = Features()
         for second in range(seconds):
             index = np.minimum(starts + second, last)
             noise = rng.standard_normal((2, count), np.float32) * noisiness
-            c_rate = self.c_rate[index]
+            other = np.minimum(partners + second, partners_last)
+            c_rate, cell_v, soc = (
+                np.where(share, values[index] + share * (values[other] - values[index]), values[index])
+                for values in (self.c_rate, self.cell_v, self.soc)
+            )
+            close = (share == 0) | (
+                (np.abs(self.soc[other] - self.soc[index]) < 1.5 * _BLEND_SOC) & (other < partners_last)
+            )
             features.push(
                 c_rate * (1 + gain) + offset_c_rate + noise[0],
-                self.cell_v[index] - resistance * c_rate + offset_v + noise[1],
+                cell_v - resistance * c_rate + offset_v + noise[1],
                 np.clip(self.temperature_c[index] + offset_c, *self._temperature_range),
             )
-            yield Moment(index, starts + second <= last, features.values())
+            yield Moment(index, (starts + second <= last) & close, soc, features.values())
 
     def folds(self, count: int) -> NDArray[np.bool_]:
-        """For each of `count` networks, the seconds held out from it: whole files, where there are several."""
+        """For each of `count` networks, the seconds held out from it: whole files, if there are several."""
         files = np.unique(self.file)
         activity = np.array([np.abs(self.c_rate[self.file == file]).mean() for file in files])
         # A file unlike the rest, such as a slow test, has no stand-in and is never held out.

@@ -45,7 +45,7 @@ def whitening(rows: Floats, floor: float = 1e-3) -> tuple[Floats, Floats]:
 
 
 class Adam:
-    """Minimises `loss(parameters, data, key)`, which draws its own batch. Compiled once, for any number of fits."""
+    """Minimises `loss(parameters, data, key)`, which draws its own batch. It is compiled once."""
 
     def __init__(self, loss: Callable[[Any, Any, Any], Any], weight_decay: float = 0.0) -> None:
         def run(state: Any, data: Any, keys: Any, rates: Any, counts: Any) -> Any:
@@ -85,6 +85,7 @@ class Adam:
         state = (jax.device_put(parameters), zeros, zeros)
         for start in range(0, steps, _STEPS_PER_REPORT):
             part = slice(start, start + _STEPS_PER_REPORT)
-            state = jax.block_until_ready(self._run(state, data, keys[part], rates[part], counts[part]))
+            state = self._run(state, data, keys[part], rates[part], counts[part])
+            jax.tree.leaves(state)[0].block_until_ready()
             report(part.stop / steps)
         return jax.tree.map(np.asarray, state[0])

@@ -26,8 +26,9 @@ from bmsd.training.narx_graph import GATE_SCALE, LOG_SIGMA_OFFSET, SOC_OFFSET, S
 from bmsd.training.types import Part, Progress, TrainingSet
 
 HIDDEN = (48, 32)
-_STEPS = (8000, 40_000)  # in proportion to the data, as a long fit learns a few logs by heart
-_BATCH, _RATE, _WEIGHT_DECAY = 256, 4e-3, 0.02
+# From little data to much: a long, loose fit learns a few logs by heart.
+_STEPS, _WEIGHT_DECAYS = (8000, 40_000), (0.2, 0.02)
+_BATCH, _RATE = 256, 4e-3
 _JOINS, _JOIN_S = 5000, 2400
 _GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 480, 40
 
@@ -38,6 +39,7 @@ class Pool:
 
     rows: Any
     index: Any
+    soc: Any
 
 
 def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, effort: float = 1.0) -> Part:
@@ -53,16 +55,17 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         start, rate = Trunk(mean, matrix, init_layers(rng, sizes, MEMBERS)), _RATE
         start.layers[0][0][:, len(features.NAMES) :] = 0.0
 
+    steps = np.clip(corpus.weight.sum() / 4, *_STEPS)
     layers, unseen, unseen_soc = ensemble.fit_members(
         start.layers,
         start.scale(pool.rows),
-        corpus.soc[pool.index].astype(np.float32),
+        pool.soc.astype(np.float32),
         corpus.folds(MEMBERS)[:, pool.index],
         _reading_loss,
-        steps=int(np.clip(corpus.weight.sum() / 4, *_STEPS) * effort),
+        steps=int(steps * effort),
         rate=rate,
         batch=_BATCH,
-        weight_decay=0.0 if base else _WEIGHT_DECAY,
+        weight_decay=0.0 if base else float(np.interp(steps, _STEPS, _WEIGHT_DECAYS)),
         report=lambda done: progress("Fitting the NARX networks", done),
     )
     trunk = Trunk(start.mean, start.matrix, layers)
@@ -113,7 +116,7 @@ def _condition(rng: np.random.Generator, soh: Floats, aged: bool) -> Floats:
 
 
 def _pool(corpus: Corpus, rng: np.random.Generator, joins: int, aged: bool) -> Pool:
-    rows, indices = [], []
+    rows, indices, socs = [], [], []
     starts = corpus.starts(rng, corpus.weight, joins, _JOIN_S)
     for second, moment in enumerate(corpus.replay(rng, starts, _JOIN_S)):
         # Neighbouring seconds say much the same, except just after the start.
@@ -126,9 +129,12 @@ def _pool(corpus: Corpus, rng: np.random.Generator, joins: int, aged: bool) -> P
             ).T
         )
         indices.append(moment.place[kept])
+        socs.append(moment.soc[kept])
     index = np.concatenate(indices)
     return Pool(
-        np.hstack([np.vstack(rows), _condition(rng, corpus.soh[index], aged)], dtype=np.float32), index
+        np.hstack([np.vstack(rows), _condition(rng, corpus.soh[index], aged)], dtype=np.float32),
+        index,
+        np.concatenate(socs),
     )
 
 
@@ -169,7 +175,7 @@ def _fit_gate(
         outputs[..., 1],
         rows[:, features.NAMES.index("youth_short")].reshape(index.shape),
         rows[:, features.C_RATE].reshape(index.shape) / (3600 * corpus.soh[index]),
-        np.nan_to_num(corpus.soc[index]),
+        np.nan_to_num([moment.soc for moment in moments]),
         usable,
     )
     blocks = np.stack(columns, axis=-1).reshape(-1, _LOOP_STEPS, _GATE_JOINS, len(columns))

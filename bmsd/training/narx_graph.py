@@ -81,8 +81,8 @@ def read_trunk(base: Model, cell: Cell) -> Trunk:
         raise InputError(f"{base.source}: this model has no NARX network to start from")
     if abs(base.cell.full_v - cell.full_v) > 0.1 * cell.full_v:
         raise InputError(
-            f"{base.source}: its cell is full at {base.cell.full_v:.2f} V and the logs' at {cell.full_v:.2f} V; "
-            "start from a model of the same chemistry, or leave out --from"
+            f"{base.source}: its cell is full at {base.cell.full_v:.2f} V and the logs' at "
+            f"{cell.full_v:.2f} V; start from a model of the same chemistry, or leave out --from"
         )
     parameters = read_part(base, NARX_PART, NarxParameters)
     mean, matrix = (np.array(parameters.scaling[key]) for key in ("mean", "whitening"))
