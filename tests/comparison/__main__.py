@@ -4,11 +4,11 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import advice, measured, papers
+from tests.comparison import accuracy, advice, measured, papers
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "docs" / "comparison.md", ROOT / "docs" / "advice.md"]
+PAGES = [ROOT / "docs" / f"{name}.md" for name in ("accuracy", "comparison", "advice")]
 
 
 def hardware(_):
@@ -19,6 +19,13 @@ def hardware(_):
 
 
 SECTIONS = {
+    "soc": accuracy.soc,
+    "soc-ablation": accuracy.soc_ablation,
+    "soh": accuracy.soh,
+    "soh-ablation": accuracy.soh_ablation,
+    "confusion": accuracy.confusion,
+    "transfer": accuracy.transfer,
+    "unseen-charge": accuracy.unseen_charge,
     "accuracy": measured.accuracy,
     "speed": lambda bench: f"{measured.speed(bench)}\n\n{hardware(bench)}",
     "tudoroiu": papers.tudoroiu,
@@ -33,7 +40,7 @@ SECTIONS = {
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Measure again the tables of two pages in docs/.")
+    parser = argparse.ArgumentParser(description="Measure again the tables of three pages in docs/.")
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"Default: all of {', '.join(SECTIONS)}."
     )

@@ -1,6 +1,7 @@
 """Training and running methods, with every bundle and figure kept in a folder so that a run can resume."""
 
 import json
+import subprocess
 import sys
 from functools import cache
 
@@ -29,7 +30,7 @@ class Bench:
         work.mkdir(parents=True, exist_ok=True)
 
     def folder(self, name):
-        return self.shared / "data" / "cells" / name
+        return next((self.shared / "data").glob(f"*/{name}"))
 
     def capacity_ah(self, name):
         return json.loads((self.folder(name) / "dataset.json").read_text())["capacity_ah"]
@@ -61,7 +62,16 @@ class Bench:
     def default_bundle(self, name):
         if self._defaults and (self._defaults / name).exists():
             return load_bundle(str(self._defaults / name))
-        return self.bundle(f"{name}-default", self.measured(name), ["narx", "circuit", "voltage"])
+        logs = self.folder(name) / "train"
+        return self.trained(f"{name}-default", logs, "--capacity-ah", self.capacity_ah(name))
+
+    def trained(self, name, *arguments):
+        """The bundle that `bmsd train` makes from these arguments."""
+        folder = self._work / name
+        if not folder.exists():
+            command = [sys.executable, "-m", "bmsd", "train", *map(str, arguments), "--output", folder]
+            subprocess.run(command, check=True)
+        return load_bundle(str(folder))
 
     def kept(self, key, bundle, measure):
         """`measure()`, unless it was measured before with this bundle."""

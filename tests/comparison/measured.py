@@ -4,6 +4,7 @@ import importlib.util
 import threading
 import time
 from itertools import islice
+from operator import attrgetter
 
 import pandas as pd
 
@@ -19,7 +20,7 @@ DATA_SETS = {
 PUBLISHED = ["narx-bonfitto", "narx-takyi", "narx-tudoroiu"]
 DEFAULTS = ["narx-awsckf", "narx"]
 METHODS = [*DEFAULTS, "coulomb", "ekf", "anoe", "fbnn", "rbnn", "elm", *PUBLISHED, "narx-takyi-awsckf"]
-_FIGURES = {
+FIGURES = {
     "known": "rmse_known",
     "offset": "rmse_offset",
     "wrong": "rmse_wrong",
@@ -50,9 +51,8 @@ def score(shared, folder, bundle, method):
         table = Table.of({name: log[name].to_numpy(float) for name in tool.INPUTS})
         with one_at_a_time:
             estimates = run(bundle, method, table, **start)
-        return pd.DataFrame(
-            [(e.soc, e.soc_sigma) for e in estimates], columns=["soc", "soc_sigma"], dtype=float
-        )
+        columns = ["soc", "soc_sigma", "soh", "soh_class"]
+        return pd.DataFrame(map(attrgetter(*columns), estimates), columns=columns, dtype=float)
 
     return {name: float(value) for name, value in tool.score(folder, estimate).items()}
 
@@ -60,7 +60,7 @@ def score(shared, folder, bundle, method):
 def _row(bench, name, method, bundle, label):
     key = f"{name}-{method}"
     figures = bench.kept(key, bundle, lambda: score(bench.shared, bench.folder(name), bundle, method))
-    return [label, *(figures.get(figure) for figure in _FIGURES.values())]
+    return [label, *(figures.get(figure) for figure in FIGURES.values())]
 
 
 def accuracy(bench, methods=METHODS):
@@ -74,7 +74,7 @@ def accuracy(bench, methods=METHODS):
             )
             rows += [_row(bench, name, m, plain, f"`{m}`, `--ocv combined`") for m in ("ekf", "anoe")]
             rows += [_row(bench, name, m, plain, f"`{m}`, `--no-temperature`") for m in ("fbnn", "rbnn")]
-        sections.append(f"### {title}\n\n{markdown(['Method', *_FIGURES], rows)}")
+        sections.append(f"### {title}\n\n{markdown(['Method', *FIGURES], rows)}")
     return "\n\n".join(sections)
 
 
