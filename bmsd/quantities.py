@@ -135,7 +135,7 @@ for _cell, _unit, _apart in _CELLS:
          f"The highest cell {_unit.kind} less the lowest."),
         source=_cell)
     _declare("Cells",
-        *((f"{_cell}_{end}_cell", COUNT, f"Cell with the {end} {_unit.kind}",
+        *((f"{_cell}_{end}_cell", COUNT, f"{end.title()} {_unit.kind}: cell",
            f"Which cell has the {end} {_unit.kind}, counted from 1 in the mapping's order.")
           for end in ("lowest", "highest")),
         source=_cell, chart=f"Which cell, by {_unit.kind}")

@@ -22,7 +22,7 @@ from bmsd.service.pack import Pack
 from bmsd.simulation import Load, Row, Scenario, simulate
 
 _SCENARIO = Scenario(load=Load.HYBRID, soh=0.875, initial_soc=0.9, duration_s=None)
-_LONGEST_CATCH_UP_S = 600
+_MOST_AHEAD_S = 10
 _CONFIG = """
 [[pack]]
 name = "demo"
@@ -53,10 +53,24 @@ _CELLS_ID = 0x103
 _HEADING = "    time   current  voltage       SOC ±2σ (true)        SOH, class (true)  status"
 
 
+class PatientClock(Clock):
+    """Waits for the simulation, so that a slow or busy machine gives a slower demo and not a stale one."""
+
+    limit_s = float(_MOST_AHEAD_S)
+
+    def now(self) -> float:
+        now_s = super().now()
+        self._start_s += max(now_s - self.limit_s, 0.0) / self.speed
+        return min(now_s, self.limit_s)
+
+    def wall_origin(self) -> float:
+        return 0.0  # the simulated pack stamps its frames by this clock, not by the date
+
+
 class SimulatedPack:
     """Puts each second's frames on the bus before the tick that ends it, however late that runs."""
 
-    def __init__(self, pack: PackConfig, clock: Clock) -> None:
+    def __init__(self, pack: PackConfig, clock: PatientClock) -> None:
         self._clock = clock
         self._encoder = InputEncoder(pack)
         self._pack = _SCENARIO.pack()
@@ -66,15 +80,14 @@ class SimulatedPack:
         self.truth: Row | None = None
 
     def catch_up(self, now_s: float) -> None:
-        self._second = max(self._second, math.floor(now_s) - _LONGEST_CATCH_UP_S)
-        origin = self._clock.wall_origin()
+        self._clock.limit_s = now_s + _MOST_AHEAD_S
         while self._second + 1 <= now_s:
             self._second += 1
             self.truth = row = next(self._rows)
             frames = self._encoder.frames(row.sample._replace(time_s=self._second), row.soc)
             cells = struct.pack("<14H4x", *(round(1000 * volts) for volts in self._pack.cell_v))
             for frame in (*frames, Frame(frames[-1].time_s, _CELLS_ID, False, cells)):
-                stamp = origin + frame.time_s / self._clock.speed
+                stamp = frame.time_s / self._clock.speed
                 self._bus.send(
                     can.Message(
                         stamp, frame.can_id, frame.is_extended, data=frame.data, is_fd=len(frame.data) > 8
@@ -101,7 +114,7 @@ def _line(pack: Pack, truth: Row) -> str:
 
 
 async def _serve(config: Config, listener: socket.socket, speed: float) -> None:
-    clock = Clock(speed)
+    clock = PatientClock(speed)
     daemon = assemble(config, clock)
     [pack] = daemon.packs.values()
     pack.simulated = True
@@ -110,7 +123,7 @@ async def _serve(config: Config, listener: socket.socket, speed: float) -> None:
 
     def print_line() -> None:
         nonlocal printed_s
-        if simulated.truth and daemon.ticks > 3 and time.monotonic() - printed_s >= 1:
+        if simulated.truth and pack.time_s > 2 * _MOST_AHEAD_S and time.monotonic() - printed_s >= 1:
             printed_s = time.monotonic()
             print(_line(pack, simulated.truth), flush=True)
 

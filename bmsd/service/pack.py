@@ -139,7 +139,7 @@ class Pack:
         samples = self.decoder.advance(now_s)
         for sample in samples:
             self.sample, self.estimate = sample, self._estimator.step(sample)
-            self.history.add(sample, self.estimate, self.reference_soc)
+            self.history.add(sample, self.estimate, self.reference_soc if sample is samples[-1] else None)
         self._advise(now_s)
         if self.saver:
             self.saver.update(now_s, self.estimate, self._snapshot)

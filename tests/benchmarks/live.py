@@ -23,7 +23,7 @@ from bmsd.canbus.link_socket import HEAD
 from tests.benchmarks.decode import LEAF, MAPPED
 from tests.service.rig import Process, drive, free_port, write_config
 
-PEERS = ("-m", "tests.benchmarks.live_peers")
+PEERS = (sys.executable, "-m", "tests.benchmarks.live_peers")
 # python-can would import asammdf, and so pandas, where the development extra has installed it.
 LIBRARIES = (
     "import sys; sys.modules['asammdf'] = None; "
@@ -109,7 +109,7 @@ def frame_cpu(per_s=LEAF_PER_S, seconds=15):
     with daemon_on(wire, leaf_config()) as daemon:
         ours_s = wire.cpu_s_a_frame(daemon.process.pid, frames, per_s, seconds)
     wire = Wire()
-    command = [sys.executable, *PEERS, "notifier", str(wire.theirs.fileno()), LEAF / "EV-can_ZE1.dbc"]
+    command = [*PEERS, "notifier", str(wire.theirs.fileno()), LEAF / "EV-can_ZE1.dbc"]
     with subprocess.Popen(command, pass_fds=[wire.theirs.fileno()], stdout=subprocess.PIPE) as baseline:
         try:
             assert baseline.stdout.readline()
@@ -185,7 +185,7 @@ def saturated(seconds=60, clients=20):
     """Frames sent and lost, HTTP answers a second, and a bound on the 99th percentile of lateness in ms."""
     frames, wire = leaf_frames(), Wire()
     with daemon_on(wire, leaf_config()) as daemon:
-        command = [sys.executable, *PEERS, "clients", *map(str, (daemon.port, clients, seconds))]
+        command = [*PEERS, "clients", *map(str, (daemon.port, clients, seconds))]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as asking:
             wire.play(frames, SATURATED_PER_S, seconds)
             answers = int(asking.stdout.read())

@@ -94,10 +94,10 @@ def until(condition, within_s=60):
 class Process:
     """`bmsd ARGUMENTS`, with its output in a file and a client for its HTTP port."""
 
-    def __init__(self, output, *arguments, launcher=("-m", "bmsd"), **options):
+    def __init__(self, output, *arguments, launcher=(sys.executable, "-m", "bmsd"), **options):
         self._output = output
         with output.open("w") as file:
-            command = [sys.executable, *launcher, *map(str, arguments)]
+            command = [*launcher, *map(str, arguments)]
             self.process = subprocess.Popen(command, stdout=file, stderr=file, **options)
 
     @property

@@ -3,7 +3,7 @@
 const $ = (id) => document.getElementById(id);
 const QUANTITIES = JSON.parse($("quantities").textContent);
 const CHARTS = ["soc", "current_a", "voltage_v", "temperature_c"];
-const CHART_S = 900;
+const CHART_S = 600;
 const LIFE_EVERY_MS = 60000;
 const SILENCE_MS = 4000;
 const TONES = { ok: "good", converging: "warn", waiting: "warn", degraded: "warn", stale: "bad", disconnected: "bad" };
@@ -39,7 +39,8 @@ function duration(seconds) {
 function format(name, value) {
   const { symbol, scale, decimals } = QUANTITIES[name];
   if (value == null) return "unknown";
-  return symbol === "s" ? duration(value) : `${(value * scale).toFixed(decimals)} ${symbol}`.trim();
+  const number = (value * scale).toFixed(decimals).replace(/^-(?=[0.]+$)/, "");
+  return symbol === "s" ? duration(value) : `${number} ${symbol}`.trim();
 }
 
 function span(id, from, to) {
@@ -71,8 +72,8 @@ function axes(svg, name, values, first, last) {
     shape("line", { class: "rule", x1: left, x2: width, y1: y(value), y2: y(value) }),
     shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, (value * scale).toFixed(decimals)),
   ]);
-  const caption = (share, anchor, text) => shape("text", { x: x(share), y: height - 2, "text-anchor": anchor }, text);
-  return { parts: [...parts, caption(0, "start", first), caption(1, "end", last)], caption, x, y };
+  const caption = (share, anchor, text) => shape("text", { x: x(share), y: height - 4, "text-anchor": anchor }, text);
+  return { parts: [...parts, caption(0, "start", first), caption(1, "end", last)], x, y };
 }
 
 function drawChart(svg, name, now) {
@@ -84,7 +85,7 @@ function drawChart(svg, name, now) {
   values.push(...references.flat().map((row) => row.reference_soc));
 
   const seconds = Math.min(Math.max(now - recent.rows[0].time_s, 60), CHART_S);
-  const { parts, caption, x, y } = axes(svg, name, values, `${duration(seconds)} ago`, "now");
+  const { parts, x, y } = axes(svg, name, values, `${duration(seconds)} ago`, "now");
   const points = (run, value) => run.map((row) => `${x(1 - (now - row.time_s) / seconds)},${y(value(row))}`);
   for (const run of traces) {
     const [upper, lower] = [1, -1].map((sign) => points(run, (row) => edge(row, sign)));
@@ -94,7 +95,8 @@ function drawChart(svg, name, now) {
   for (const run of references) {
     parts.push(shape("polyline", { class: "trace reference", points: points(run, (row) => row.reference_soc) }));
   }
-  svg.replaceChildren(...parts, caption(0.55, "middle", references.length ? "dashed: the pack's own" : ""));
+  svg.replaceChildren(...parts);
+  svg.previousSibling.lastChild.textContent = references.length ? " dashed: the pack's own" : "";
 }
 
 function showEstimate(pack) {
@@ -274,6 +276,8 @@ $("login").onsubmit = (event) => {
 for (const name of CHARTS) {
   const { label, symbol } = QUANTITIES[name];
   const section = $("charts").appendChild(element("section"));
-  section.append(element("h3", `${label}, ${symbol}`), shape("svg", { id: `chart-${name}`, role: "img", "aria-label": `Recent ${label}` }));
+  const heading = element("h3", `${label}, ${symbol}`);
+  heading.append(element("small"));
+  section.append(heading, shape("svg", { id: `chart-${name}`, role: "img", "aria-label": `Recent ${label}` }));
 }
 connect();
