@@ -42,6 +42,7 @@ cell_temperatures = "BmsThermal.Temperature"
 
 [state]
 directory = "state"
+saves_per_day = 100_000  # this pack never rests
 """
 _MORE_MESSAGES = """
 BO_ 258 Simulator: 2 Pack

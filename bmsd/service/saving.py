@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -126,7 +127,7 @@ class Saver:
                 self.save(now_s, snapshot())
             else:
                 self._over_budget = True
-        self._faults.set(Fault.STATE_NOT_SAVED, self._problem(now_s))
+        self._faults.set(Fault.STATE_NOT_SAVED, self._problem())
 
     def _is_due(self, now_s: float, estimate: Estimate) -> bool:
         if self.error is not None:
@@ -142,13 +143,13 @@ class Saver:
             or now_s - self._saved_s >= PERIOD_S
         )
 
-    def _problem(self, now_s: float) -> str | None:
+    def _problem(self) -> str | None:
         if self.error is not None:
             return self.error
         if self._over_budget:
             return "the write budget is spent, so saves lag; raise [state] saves_per_day"
         since_s = self._waiting_since_s
-        if since_s is not None and now_s - since_s > SLOW_DISK_S:
+        if since_s is not None and time.monotonic() - since_s > SLOW_DISK_S:
             return f"{self._store.folder}: the disk is not answering"
         return None
 
@@ -157,7 +158,7 @@ class Saver:
         self._saved_s = now_s
         self._unsaved = False
         if self._waiting_since_s is None:
-            self._waiting_since_s = now_s
+            self._waiting_since_s = time.monotonic()  # the disk keeps real time
         self._writer.submit(self, lambda: self._write(state))
 
     def finish(self, now_s: float, snapshot: Callable[[], State]) -> None:

@@ -194,6 +194,7 @@ def test_a_folder_that_cannot_be_made_degrades_and_recovers(tmp_path, inline_sav
 
 def test_a_hung_disk_does_not_stop_the_tick(tmp_path, monkeypatch):
     answer = threading.Event()
+    monkeypatch.setattr(saving, "SLOW_DISK_S", 0)
     monkeypatch.setattr(os, "fsync", lambda _: answer.wait(60))
     rig, state = saving_rig(tmp_path)
     with state:
