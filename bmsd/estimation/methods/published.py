@@ -1,6 +1,6 @@
 """The NARX networks in the shapes that the papers give, in closed loop."""
 
-from math import exp, isfinite, sqrt
+from math import exp, hypot, inf, isfinite, sqrt
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -83,6 +83,7 @@ class FilteredNarx(Method):
     """
 
     _SOC = 3
+    _PROBATION_S = 180
     _KEPT = exp(-1 / 300)
     _NOISE = (0.0, 0.0, sqrt(1 - _KEPT**2), 1e-4)
 
@@ -90,6 +91,7 @@ class FilteredNarx(Method):
         self._narx = PublishedNarx(model, name)
         self._filter = Awsckf((0.0, 0.0, 0.0, 0.5), (0.0, 0.0, 1.0, UNKNOWN_SIGMA))
         self._soh = 1.0
+        self._age_s = 0
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         self._narx.resume(soc, soc_sigma, soh)
@@ -101,11 +103,22 @@ class FilteredNarx(Method):
         self._narx.skip(gap_s)
         if gap_s > _SHORT_GAP_S:
             self._filter.widen(self._SOC, min(gap_s / 7200, UNKNOWN_SIGMA))
+            self._age_s = 0
 
     def coast(self, c_rate: float) -> None:
         drawn = c_rate / (3600 * self._soh)
         self._filter.predict(lambda _a, _b, _error, soc: soc - drawn, self._KEPT, self._NOISE)
         self.soc = self._filter.mean[self._SOC]
+
+    def _read(self, reading: float, sigma: float) -> None:
+        self._age_s += 1
+        apart = abs(reading - self._filter.mean[self._SOC])
+        if self._age_s < self._PROBATION_S and apart > 4 * hypot(sigma, self._filter.sigma(self._SOC)):
+            # Sure of a wrong stored SOC, the filter would take hours to be talked out of it: start afresh.
+            self._filter.replace(self._SOC, reading, UNKNOWN_SIGMA)
+            self._narx.skip(inf)
+        else:
+            self._filter.update(reading, lambda _a, _b, error, soc: soc + sigma * error, (3 * sigma) ** 2)
 
     def step(self, second: Second) -> None:
         narx = self._narx
@@ -113,7 +126,7 @@ class FilteredNarx(Method):
         self.coast(second.c_rate)
         self.misfit, self.converged = narx.misfit, narx.converged
         if narx.converged and narx.soc is not None and (sigma := narx.soc_sigma) is not None:
-            self._filter.update(narx.soc, lambda _a, _b, error, soc: soc + sigma * error, (3 * sigma) ** 2)
+            self._read(narx.soc, sigma)
         self.soc_sigma = self._filter.sigma(self._SOC)
         unknown = self.soc_sigma >= UNKNOWN_SIGMA
         self.soc = narx.soc if unknown else self._filter.mean[self._SOC]

@@ -92,6 +92,9 @@ def test_the_filter_improves_on_takyis_network():
         rmse(build_method(name, model), run, 600) for name in ("narx-takyi", "narx-takyi-awsckf")
     )
     assert filtered < alone < 0.04
+    misled = build_method("narx-takyi-awsckf", model)
+    misled.resume(0.5, 0.003, None)
+    assert rmse(misled, run, 600) < alone
 
 
 def test_the_fbnn_has_the_papers_layers_and_fits_a_tanh():
