@@ -54,8 +54,9 @@ def unwanted_lines(filters: Sequence[IdFilter]) -> str:
         digits = zip(f"{chosen.can_id:0{width}X}", f"{chosen.mask:0{width}X}", strict=True)
         wanted.append("".join(d if m == "F" or chosen.is_exact else "." for d, m in digits))
     identifier = rf"(?!(?:{'|'.join(wanted)})#)(?:[0-7][0-9A-F]{{2}}|[01][0-9A-F]{{7}})"
-    data = "(?:#[0-9A-F])?+(?:[0-9A-F][0-9A-F]){0,64}+"
-    return rf"\([0-9]{{1,11}}+\.[0-9]{{1,12}}+\) [!-~]++ {identifier}#{data}(?: [RT])?+\n"
+    # Atomic groups, as a possessive repeat of a group is broken before Python 3.11.5.
+    data = "(?>(?:#[0-9A-F])?)(?>(?:[0-9A-F][0-9A-F]){0,64})"
+    return rf"\([0-9]{{1,11}}+\.[0-9]{{1,12}}+\) [!-~]++ {identifier}#{data}(?>(?: [RT])?)\n"
 
 
 class CandumpScreen(LineFormat):

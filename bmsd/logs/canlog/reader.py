@@ -48,7 +48,7 @@ class CanLog:
 
     def _text_frames(self, form: LineFormat, filters: Sequence[IdFilter]) -> Iterator[Frame]:
         skip = (
-            re.compile(rf"((?:{unwanted_lines(filters)})*+)(.*)\n?")
+            re.compile(rf"((?>(?:{unwanted_lines(filters)})*))(.*)\n?")
             if filters and type(form) is Candump
             else None
         )
