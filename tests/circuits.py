@@ -6,7 +6,7 @@ from random import Random
 
 import numpy as np
 
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.circuit import SOC_GRID, Circuit, Surfaces
 from bmsd.estimation.method import Second
 from bmsd.estimation.model import Cell
@@ -30,7 +30,7 @@ class MemoryModel:
         self.files = {name: content for part in parts.values() for name, content in part.files.items()}
 
     def network(self, file_name):
-        return open_network(self.files[file_name])
+        return OnnxNetwork(self.files[file_name])
 
 
 def train(data, *names, **options):

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from bmsd.bundle.manifest import FILE_NAME, FORMAT_VERSION, Manifest
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.errors import InputError
 from bmsd.estimation.model import Cell, Network
 from bmsd.resources import MODELS_DIRECTORY
@@ -51,7 +51,7 @@ class Bundle:
             if file_name not in self.files:
                 raise InputError(f"{self.source}: the network {file_name} is not listed under checksums")
             try:
-                self._networks[file_name] = open_network(self.files[file_name])
+                self._networks[file_name] = OnnxNetwork(self.files[file_name])
             except Exception as error:  # onnxruntime's errors share no narrower base
                 raise InputError(f"{self.folder / file_name}: not a usable ONNX network: {error}") from error
         return self._networks[file_name]

@@ -85,10 +85,10 @@ class Awsckf:
         d, (s30, s31, s32, s33), bend = _cubature(process, self.mean, self.root)
         noise0, noise1, noise2, noise3 = noise_sigmas
         s33 = sqrt(s33 * s33 + bend + noise3 * noise3)
-        root = _absorb(
-            (s00, s10, s11, decay * s20, decay * s21, decay * s22, s30, s31, s32, s33), noise0, 0.0, 0.0, 0.0
-        )
-        root = _absorb(_absorb(root, 0.0, noise1, 0.0, 0.0), 0.0, 0.0, noise2, 0.0)
+        root: Root = (s00, s10, s11, decay * s20, decay * s21, decay * s22, s30, s31, s32, s33)
+        if noise0 or noise1:
+            root = _absorb(_absorb(root, noise0, 0.0, 0.0, 0.0), 0.0, noise1, 0.0, 0.0)
+        root = _absorb(root, 0.0, 0.0, noise2, 0.0)
         if self._adapted_noise:
             root, self._adapted_noise = _absorb(root, *self._adapted_noise), None
         self.mean, self.root = (a, b, decay * c, d), root

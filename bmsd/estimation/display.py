@@ -4,7 +4,11 @@ MAX_STEP = 0.01  # in one second
 _CATCH_UP_STEP = 0.0002  # how fast it follows a corrected estimate
 _HEADROOM_SHARE = 0.2  # of the voltage window: below this the gauge heads for 0
 _RECOVERY_TIME_S = 600
+_LOW_SOC = 0.25
+_PEAK_MEMORY = 0.9998
+_PEAK_SAG = 1.3  # a peak lasts longer than the second that the resistance is measured over
 _CHANGED_SOC = 0.03
+_PROOF_S, _WAKING_S = 60, 150  # a wrong stored SOC mostly shows within the first, and rarely after the second
 
 
 class Display:
@@ -12,31 +16,40 @@ class Display:
         self._cutoff_v = cutoff_v
         self._headroom_v = _HEADROOM_SHARE * (full_v - cutoff_v)
         self._usable = 1.0
+        self._awake_s, self._peak_c_rate = 0, 0.0
+        self._last_soc: float | None = None
         self.value: float | None = None
-        self.paused = True
-        self._paused_soc: float | None = None
 
-    def pause(self, soc: float | None) -> None:
-        """The vehicle is off. If the SOC is another when it wakes, the gauge starts afresh."""
-        if not self.paused or self._paused_soc is None:
-            self.paused, self._paused_soc = True, soc
+    def wake(self, soc: float | None) -> None:
+        """The vehicle was off, at this SOC. If the SOC now proves to be another, the gauge starts afresh."""
+        self._awake_s, self._last_soc = 0, soc
 
-    def step(self, soc: float, c_rate: float, cell_v: float) -> float:
-        if self.paused:
-            self.paused = False
-            if self._paused_soc is None or abs(soc - self._paused_soc) > _CHANGED_SOC:
-                self.value, self._usable = None, 1.0
+    def step(
+        self, soc: float, converged: bool, c_rate: float, cell_v: float, resistance_v_per_c: float
+    ) -> float | None:
+        if self._awake_s < _WAKING_S:
+            self._awake_s += 1
+            if self._last_soc is not None:
+                changed, self._last_soc = abs(soc - self._last_soc) > _CHANGED_SOC, soc
+                if changed:
+                    self.value, self._usable = None, 1.0
+        if self.value is None and not (converged and self._awake_s >= _PROOF_S):
+            return None
+        peak = self._peak_c_rate = c_rate if c_rate > self._peak_c_rate else self._peak_c_rate * _PEAK_MEMORY
+        if soc < _LOW_SOC:
+            # The next peak may be the last, and the gauge needs some seconds to get to 0.
+            cell_v -= (peak - c_rate) * resistance_v_per_c * _PEAK_SAG
         # The share of the charge that is within reach shrinks as load peaks come near the cut-off.
         headroom = max((cell_v - self._cutoff_v) / self._headroom_v, 0.0)
         usable = self._usable = min(self._usable + (1 - self._usable) / _RECOVERY_TIME_S, headroom)
         target = soc * usable
         value = target if self.value is None else self.value
-        counted = abs(c_rate) / 3600
+        follow = _CATCH_UP_STEP + abs(c_rate) / 1800  # twice what the current explains
+        if follow > MAX_STEP:
+            follow = MAX_STEP
         if target < value:
-            value = max(
-                target, value - (MAX_STEP if usable < 0.99 else min(_CATCH_UP_STEP + 2 * counted, MAX_STEP))
-            )
+            value = max(target, value - (MAX_STEP if usable < 0.99 else follow))
         elif c_rate <= 0:
-            value = min(target, value + min(_CATCH_UP_STEP + 2 * counted, MAX_STEP))
+            value = min(target, value + follow)
         self.value = value
         return value

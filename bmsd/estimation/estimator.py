@@ -177,7 +177,7 @@ class Estimator:
             self.advisor.usage.restore(snapshot["drive"])
         self.lifetime = lifetime
         self._display.value = display
-        self._display.pause(soc)
+        self._display.wake(soc)
 
     def _resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         self._stored = (soc, soc_sigma)
@@ -188,7 +188,7 @@ class Estimator:
         if last is not None and not 0 <= time_s - last < 1.5:
             gap_s = time_s - last - 1 if time_s > last else inf
             if gap_s > _OFF_S:
-                self._display.pause(self._method.soc)
+                self._display.wake(self._method.soc)
             self._method.skip(gap_s)
             if self.advisor:
                 self.advisor.usage.skip(gap_s)
@@ -226,9 +226,11 @@ class Estimator:
         else:
             status = Status.OK if method.converged and sigma < _CONVERGED_SIGMA else Status.CONVERGING
 
-        display = None if self._display.paused else self._display.value
-        if second and (method.converged or display is not None):
-            display = self._display.step(soc, second.c_rate, second.cell_v)
+        display, resistance = self._display.value, self._response.resistance_v_per_c
+        if second:
+            display = self._display.step(
+                soc, method.converged, second.c_rate, second.cell_v, resistance or 0.0
+            )
         estimate = Estimate(
             time_s, status, reason, soc, hypot(sigma, BORROWED_SOC_SIGMA) if self.borrowed else sigma, display
         )
@@ -236,7 +238,7 @@ class Estimator:
             estimate.current_offset_a = method.offset_c_rate * self.capacity_ah
         if progress := method.trigger_progress():
             estimate.soh_window_progress, estimate.soh_trigger_progress = progress
-        if resistance := self._response.resistance_v_per_c:
+        if resistance:
             estimate.resistance_ohm = resistance * self.series / self.capacity_ah
         return self._with_health(estimate)
 

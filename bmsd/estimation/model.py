@@ -1,6 +1,6 @@
 """A trained model as the estimator sees it: facts about the cell, each method's parameters, and networks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,9 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-# Rows of inputs to rows of outputs. The result may be overwritten by the next call.
-Network = Callable[[NDArray[np.float32]], NDArray[np.float32]]
 Range = tuple[float, float]
+
+
+class Network(Protocol):
+    def __call__(self, rows: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Rows of inputs to rows of outputs."""
+
+    def row(self, values: Sequence[float]) -> Sequence[float]:
+        """The same for a single row, faster."""
 
 
 @dataclass(frozen=True)

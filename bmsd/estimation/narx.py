@@ -1,5 +1,6 @@
 """One NARX network in closed loop. Like the features, it steps floats or arrays."""
 
+from collections.abc import Sequence
 from math import e, hypot
 
 import numpy as np
@@ -19,13 +20,7 @@ class ModelError(ArithmeticError):
     """A network answered with something that is not a number, or is absurd."""
 
 
-def _run(network: Network, inputs: list[Value]) -> list[Value]:
-    """One row of floats, or a batch if the inputs are arrays."""
-    if isinstance(inputs[0], float):
-        row: list[Value] = network(np.array([inputs], np.float32))[0].tolist()
-        if not hypot(*row) < 300:
-            raise ModelError
-        return row
+def _run_batch(network: Network, inputs: list[Value]) -> list[Value]:
     return list(network(np.stack(np.broadcast_arrays(*inputs), axis=1, dtype=np.float32)).T.astype(float))
 
 
@@ -47,6 +42,14 @@ class Narx:
         self, network: Network, past: list[Value], soh_doubt: Value, counted: Value
     ) -> tuple[Value, Value, Value]:
         """The reading, its deviation and the gate, without closing the loop."""
-        reading, log_sigma, gate_logit, a, b, c, d = _run(network, [*past, soh_doubt, counted])
+        inputs = [*past, soh_doubt, counted]
+        outputs: Sequence[Value]
+        if isinstance(past[0], float):
+            outputs = network.row(inputs)
+            if not hypot(*outputs) < 300:
+                raise ModelError
+        else:
+            outputs = _run_batch(network, inputs)
+        reading, log_sigma, gate_logit, a, b, c, d = outputs
         variance = e ** (2 * log_sigma) + a * a + b * b + c * c + d * d + self._floor_variance
         return reading, variance**0.5, 1 / (1 + e**-gate_logit)

@@ -27,9 +27,8 @@ SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
 CONTRADICTION_SIGMAS = 3.0
 CONTRADICTION_CHECKS = 3
 _SETTLE_S = 60
-_LASTING_SHARE = (
-    0.35  # of a reading's deviation: the part that lasts a whole drive, and that no filter removes
-)
+# Of a reading's deviation: the part that lasts a whole drive, and that no filter removes.
+_LASTING_SHARE = 0.55
 _COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
 _CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
@@ -100,7 +99,7 @@ class NarxAwsckf(Method):
             self._seed()
         self._count(c_rate)
         if not bank.outside and not self._contradictions:
-            reading = Reading(bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
+            reading = (bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
             self._main.read(reading, self._fit.distrust, 1)
         if opinion:
             self._hear_witness(opinion)
@@ -272,7 +271,7 @@ class NarxAwsckf(Method):
             self._main.forget_reading_error()
 
     def _publish(self) -> None:
-        soc, sigma = self._main.soc
+        soc, sigma = self._main.soc_and_sigma()
         self.soc, self.soc_sigma = soc, hypot(sigma, self._doubt_sigma, self._lasting_sigma)
         self.offset_c_rate = self._offset_c_rate
         if self._unsettled_s:

@@ -10,14 +10,15 @@ OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 # These serve every cell, and were chosen on files held out of the training sets.
 # A reading's error is far from white. It renews itself as SOC moves, as time passes, and quickly
 # while the network's running means are young.
-ERROR_SPAN_SOC = 0.012
+ERROR_SPAN_SOC = 0.02
 ERROR_SPAN_S = 20_000.0
 ERROR_SPAN_AGES = 10.0
 WHITE_SIGMAS = 5.0  # the white part of one second's reading, in the network's own sigmas
 # Random walks, for each square root of the capacity moved or of an hour.
-SOC_WALK = 0.002
+SOC_WALK = 0.004
 SOH_WALK = 0.008
 OFFSET_WALK_C_RATE = 0.0003
+_WALK_PERIOD_S = 10  # the two slow walks are added in lumps, which saves most of a step's rotations
 
 
 class Belief(NamedTuple):
@@ -39,10 +40,15 @@ class SocFilter:
             (offset_c_rate.sigma, soh.sigma / soh.value**2, 1.0, soc.sigma),
             adaptive=adaptive,
         )
+        self._unwalked_s = self._unwalked_soc = 0.0
 
     @property
     def soc(self) -> Belief:
         return self._belief(SOC)
+
+    def soc_and_sigma(self) -> tuple[float, float]:
+        """As `soc`, without the cost of a named tuple."""
+        return self._filter.mean[SOC], self._filter.sigma(SOC)
 
     @property
     def offset_c_rate(self) -> Belief:
@@ -60,20 +66,21 @@ class SocFilter:
         moved = abs(c_rate) * hours
         kept = exp(-moved / ERROR_SPAN_SOC - seconds / ERROR_SPAN_S - seconds / (ERROR_SPAN_AGES * age_s))
 
-        root_moved = sqrt(moved)
+        offset_walk = soh_walk = 0.0
+        self._unwalked_s += seconds
+        self._unwalked_soc += moved
+        if self._unwalked_s >= _WALK_PERIOD_S:
+            offset_walk = OFFSET_WALK_C_RATE * sqrt(self._unwalked_s / 3600)
+            soh_walk = SOH_WALK * sqrt(self._unwalked_soc)
+            self._unwalked_s = self._unwalked_soc = 0.0
         self._filter.predict(
             lambda offset, inverse_soh, _, soc: soc - (c_rate - offset) * inverse_soh * hours,
             kept,
-            (
-                OFFSET_WALK_C_RATE * sqrt(hours),
-                SOH_WALK * root_moved,
-                sqrt(1 - kept * kept),
-                SOC_WALK * root_moved,
-            ),
+            (offset_walk, soh_walk, sqrt(1 - kept * kept), SOC_WALK * sqrt(moved)),
         )
 
-    def read(self, reading: Reading, distrust: float, seconds: float) -> None:
-        """Take a reading that stands for `seconds` of them, with its deviation multiplied by `distrust`."""
+    def read(self, reading: tuple[float, float, float, float], distrust: float, seconds: float) -> None:
+        """Take a Reading that stands for `seconds` of them, with its deviation multiplied by `distrust`."""
         value, sigma, removed, slope = reading
         sigma *= distrust
         self._filter.update(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax, ndtr
 
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.errors import InputError
 from bmsd.estimation import features, trigger
 from bmsd.estimation.bank import ClassifierParameters
@@ -127,7 +127,7 @@ def _windows(
 
     rows, indices = [], []
     for number, content in enumerate(bank.files.values()):
-        network, loop, buffer = open_network(content), Narx(bank.parameters["sigma_floor"]), Buffer(WINDOW_S)
+        network, loop, buffer = OnnxNetwork(content), Narx(bank.parameters["sigma_floor"]), Buffer(WINDOW_S)
         doubt = np.minimum(np.exp(rng.uniform(np.log(MIN_DOUBT), np.log(2 * MAX_DOUBT), joins)), MAX_DOUBT)
         believed_soh = 1 - CLASS_WIDTH * (number + 0.5)
         starts = corpus.starts(rng, weight, joins, seconds * 2 // 3, onset_share=0.5)

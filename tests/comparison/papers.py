@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmsd.bundle import load_bundle
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.health import soh_class
 from bmsd.logs.schedule import read_schedule
@@ -104,7 +104,7 @@ def _half_minutes(table, capacity_ah, series):
 
 
 def _read_error(learn, fitted, checked):
-    network = open_network(learn(fitted[:, :-1], fitted[:, -1]))
+    network = OnnxNetwork(learn(fitted[:, :-1], fitted[:, -1]))
     return 100 * rms(network(checked[:, :-1].astype(np.float32))[:, 0].clip(0, 1) - checked[:, -1])
 
 

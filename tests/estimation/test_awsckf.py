@@ -60,7 +60,9 @@ def test_the_covariance_is_that_of_the_weighted_gain():
     assert ours.gamma == MAX_GAMMA
     assert gain[3] > 1.5 * before[3, 3] / (before[3, 3] + 0.5)
     remainder = np.eye(4) - np.outer(gain, [0, 0, 0, 1])
-    np.testing.assert_allclose(covariance(ours), remainder @ before @ remainder.T + 0.5 * np.outer(gain, gain))
+    np.testing.assert_allclose(
+        covariance(ours), remainder @ before @ remainder.T + 0.5 * np.outer(gain, gain)
+    )
 
 
 def track(readings, adaptive):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from crccheck.crc import Crc8SaeJ1850
 
-from bmsd.bundle import Bundle
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.config.signals import SHIPPED_SIGNALS
 from bmsd.estimation.advice import Advice, Lifetime
 from bmsd.estimation.estimator import Estimator
@@ -81,12 +81,8 @@ def test_a_late_tick_publishes_only_the_present(tmp_path):
 
 
 def test_nan_from_a_model_is_reported_and_passes(tmp_path, monkeypatch):
-    broken, real = [], Bundle.network
-
-    def network(bundle, name):
-        return lambda inputs: real(bundle, name)(inputs) * (np.float32("nan") if broken else 1)
-
-    monkeypatch.setattr(Bundle, "network", network)
+    broken, real = [], OnnxNetwork.row
+    monkeypatch.setattr(OnnxNetwork, "row", lambda *call: [np.nan if broken else v for v in real(*call)])
     rig, rows = Rig(tmp_path), drive()
     rig.run(100, rows)
     broken.append(True)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.methods.direct import INPUTS, DirectParameters, Reader, input_values
 from bmsd.estimation.model import Floats
 from bmsd.training.methods.levenberg import Perceptron, Scaling
@@ -104,7 +104,7 @@ def _fit(
         readings: list[Floats] = []
         for learn in learners:
             progress(f"Fitting the {name.upper()}", len(readings) / len(learners))
-            network = open_network(learn(inputs[fitted], soc[fitted]))
+            network = OnnxNetwork(learn(inputs[fitted], soc[fitted]))
             readings.append(network(inputs[checked].astype(np.float32))[:, 0].clip(0, 1).astype(float))
         best = int(np.argmin([np.mean((reading - soc[checked]) ** 2) for reading in readings]))
         file = f"{name}_{number}.onnx"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.circuit import load_circuit
 from bmsd.estimation.registry import build_method
 from bmsd.estimation.voltage import VoltageModel
@@ -86,6 +86,6 @@ def test_hybrid_learning_beats_least_squares_alone():
 @pytest.mark.parametrize("kind", [Anfis, Combined])
 def test_the_onnx_file_computes_the_fitted_curve(kind):
     curve = kind.fit(SOC, curved_ocv(SOC), EVEN)
-    assert open_network(curve.to_onnx())(SOC[:, None].astype(np.float32))[:, 0] == pytest.approx(
+    assert OnnxNetwork(curve.to_onnx())(SOC[:, None].astype(np.float32))[:, 0] == pytest.approx(
         curve(SOC), abs=1e-4
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import approx_fprime, least_squares
 from scipy.special import expit
 
-from bmsd.bundle.session import open_network
+from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.methods.published import SHAPES
 from bmsd.estimation.registry import build_method
 from bmsd.training.methods import direct
@@ -26,7 +26,7 @@ def few_rows(monkeypatch):
 
 
 def outputs(content, rows):
-    return open_network(content)(rows.astype(np.float32))[:, 0]
+    return OnnxNetwork(content)(rows.astype(np.float32))[:, 0]
 
 
 def rmse(method, run, skip=0):

@@ -1,0 +1,249 @@
+"""The whole estimator with the shipped 48 V model, on simulated drives that it was not trained on."""
+
+import json
+from itertools import pairwise
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+
+from bmsd.bundle import load_bundle
+from bmsd.estimation.display import MAX_STEP
+from bmsd.estimation.health import soh_class
+from bmsd.estimation.types import Sample, Status
+from bmsd.simulation import Load
+from tests.drives import column, drive, estimator, run, soc_errors
+
+CLASS_SOHS = (0.975, 0.925, 0.875, 0.825, 0.76)
+
+
+@pytest.mark.parametrize("told_soh", [1.0, 0.76])
+@pytest.mark.parametrize("true_class", [1, 2, 3, 4, 5])
+def test_reaches_the_true_class_from_a_wrong_one(true_class, told_soh):
+    rows = drive(3600, seed=true_class, soh=CLASS_SOHS[true_class - 1])
+    estimates = run(estimator(soc=0.9, soh=told_soh), rows)
+    assert estimates[0].soh_class == soh_class(told_soh)
+    assert estimates[-1].soh_class == true_class
+    assert soc_errors(estimates, rows).max() < 0.03
+    assert all(soh_class(estimate.soh) == estimate.soh_class for estimate in estimates)
+    switches = np.flatnonzero(np.diff(column(estimates, "soh_class")))
+    assert len(switches) <= 4
+    jumps = np.diff(column(estimates, "soc") - column(rows, "soc"))
+    assert all(np.abs(jumps[switch : switch + 5]).max() < 0.001 for switch in switches)
+
+
+def test_health_is_unknown_until_there_is_evidence():
+    estimates = run(estimator(), drive(soh=0.875))
+    first, last = estimates[100], estimates[-1]
+    assert (first.soh, first.soh_class, first.capacity_ah, first.soh_probabilities) == (None,) * 4
+    assert last.soh == pytest.approx(0.875, abs=0.025)
+    assert last.capacity_ah == pytest.approx(60 * last.soh)
+    assert sum(last.soh_probabilities) == pytest.approx(1)
+    assert np.argmax(last.soh_probabilities) == 2
+    assert last.soh_evidence_age_s < 400
+
+
+def test_a_gentle_drive_never_triggers_and_still_gets_a_health():
+    estimates = run(estimator(), drive(4000, load=Load.CURRENT, c_rate=0.5, soh=0.85))
+    assert estimates[-1].soh_triggers == 0
+    assert estimates[-1].soh == pytest.approx(0.85, abs=0.03)
+
+
+def test_a_cold_new_pack_is_not_old():
+    estimates = run(estimator(), drive(3000, temperature_c=0.0, soh=0.99))
+    assert {estimate.soh_class for estimate in estimates} <= {None, 1}
+    assert estimates[-1].soh_class == 1
+
+
+@pytest.mark.parametrize("stored_soc", [None, 0.6, 0.82])
+def test_finds_the_soc_from_a_wrong_or_unknown_start(stored_soc):
+    rows = drive()
+    estimates = run(estimator(soc=stored_soc), rows)
+    assert soc_errors(estimates, rows)[120:].max() < 0.015
+    assert Status.CONVERGING in {estimate.status for estimate in estimates[:60]}
+    assert estimates[-1].status is Status.OK
+
+
+def test_estimates_the_current_sensors_offset():
+    rows = drive(16_000, load=Load.ELECTRIC, ideal=True)
+    estimates = run(estimator(soc=0.9), rows, lambda s: s._replace(current_a=s.current_a + 1.2))
+    assert estimates[-1].current_offset_a == pytest.approx(1.2, abs=0.4)
+    assert soc_errors(estimates, rows).max() < 0.015
+
+
+def test_a_model_scales_to_any_pack_of_its_cell():
+    rows = drive(300)
+    own = run(estimator(), rows)
+    larger = run(
+        estimator(capacity_ah=180, series=28, borrowed=False),
+        rows,
+        lambda s: s._replace(current_a=3 * s.current_a, voltage_v=2 * s.voltage_v),
+    )
+    for name in ("soc", "soc_sigma"):
+        np.testing.assert_allclose(column(larger, name), column(own, name), atol=1e-5)
+    assert larger[-1].resistance_ohm == pytest.approx(own[-1].resistance_ohm * 2 / 3)
+
+
+def test_a_shipped_model_on_another_pack_is_less_sure():
+    estimates = run(estimator(capacity_ah=61), drive(300))
+    assert estimates[-1].soc_sigma > 0.07
+
+
+def test_a_gap_is_not_integrated_over():
+    rows = drive(300, load=Load.CURRENT)
+    made = estimator(soc=0.9)
+    before = run(made, rows)[-1]
+    after = made.step(rows[-1].sample._replace(time_s=1300))
+    assert after.soc == pytest.approx(before.soc, abs=0.01)
+
+
+def test_a_pack_charged_during_a_gap_is_noticed():
+    made = estimator(soc=0.4)
+    run(made, drive(100, load=Load.REST, initial_soc=0.4))
+    rows = drive(150, initial_soc=0.8)
+    estimates = run(made, rows, lambda s: s._replace(time_s=s.time_s + 50_000))
+    assert soc_errors(estimates, rows)[119] < 0.02
+    assert estimates[-1].soc_display == pytest.approx(rows[-1].soc, abs=0.03)
+
+
+def test_missing_readings_are_unknown_and_lose_no_charge():
+    rows = drive(400, load=Load.CURRENT)
+    made = estimator(soc=0.9)
+    assert made.step(Sample(0, None, None, None)).status is Status.WAITING
+    estimates = run(made, rows, lambda s: s._replace(voltage_v=None) if 100 < s.time_s < 300 else s)
+    assert (estimates[200].status, estimates[200].soc) == (Status.STALE, None)
+    assert soc_errors(estimates, rows)[300] < 0.005
+    assert made.step(Sample(401, float("nan"), 50.0, 25.0)).soc is None
+
+
+def test_a_dead_or_ramping_voltage_does_not_seed():
+    made = estimator()
+    for time_s, voltage_v in enumerate([0.0, 0.0, 20.0, 41.0, 49.0, 55.0]):
+        assert made.step(Sample(time_s, 0.0, voltage_v, 25.0)).status is Status.WAITING
+    assert made.step(Sample(6, 0.0, 55.1, 25.0)).soc > 0.6
+
+
+def test_a_wrong_series_count_is_named():
+    estimate = run(estimator(series=7), drive(300)[:5])[-1]
+    assert estimate.status is Status.WAITING
+    assert "set `series`" in estimate.reason
+    assert "about 14" in estimate.reason
+
+
+def test_a_reversed_current_is_named_and_gives_no_soc():
+    estimate = run(estimator(), drive(300), lambda s: s._replace(current_a=-s.current_a))[-1]
+    assert (estimate.status, estimate.soc) == (Status.DEGRADED, None)
+    assert "reversed" in estimate.reason
+
+
+def test_outside_the_trained_temperatures_is_degraded():
+    rows = drive(300)
+    usual = run(estimator(), rows)[-1]
+    estimate = run(estimator(), rows, lambda s: s._replace(temperature_c=95.0))[-1]
+    assert estimate.status is Status.DEGRADED
+    assert "temperature" in estimate.reason
+    assert estimate.soc_sigma > 3 * usual.soc_sigma
+
+
+def test_a_model_that_does_not_fit_is_degraded():
+    rows = drive(3000, load=Load.ELECTRIC)
+    estimates = run(
+        estimator(), rows, lambda s: s._replace(voltage_v=s.voltage_v - 2 * (s.time_s // 200 % 2))
+    )
+    assert estimates[-1].status is Status.DEGRADED
+    assert "does not fit" in estimates[-1].reason
+
+
+class Faulty:
+    """The shipped model, with networks that can be made to fail."""
+
+    def __init__(self):
+        self.answer = None
+
+    def __getattr__(self, name):
+        return getattr(load_bundle("nmc-48v"), name)
+
+    def network(self, name):
+        real = load_bundle("nmc-48v").network(name)
+        faulty = Mock(side_effect=real)
+        faulty.row = lambda values: [self.answer or output for output in real.row(values)]
+        return faulty
+
+
+@pytest.mark.parametrize("answer", [np.nan, np.inf, 1e30])
+def test_counts_charge_while_the_model_gives_no_number(answer):
+    model, rows = Faulty(), drive(300)
+    made = estimator(model, soc=0.9)
+    run(made, rows[:100])
+    model.answer = answer
+    estimates = run(made, rows[100:200])
+    assert {estimate.status for estimate in estimates} == {Status.DEGRADED}
+    assert soc_errors(estimates, rows[100:200]).max() < 0.01
+    model.answer = None
+    assert run(made, rows[200:205])[-1].status is Status.OK
+
+
+@pytest.mark.parametrize("method", ["narx-awsckf", "narx", "coulomb"])
+def test_a_snapshot_carries_on_where_it_stopped(method):
+    rows = drive(soh=0.875)
+    first = estimator(soc=0.9, soh=0.875, method=method)
+    before = run(first, rows[:900])[-1]
+    second = estimator(method=method)
+    second.restore(json.loads(json.dumps(first.snapshot(), allow_nan=False)))
+    after = run(second, rows[900:])
+    assert after[0].soh == pytest.approx(before.soh, abs=0.003)
+    assert after[0].soh_probabilities == before.soh_probabilities
+    assert soc_errors(after, rows[900:])[60:].max() < 0.015
+
+
+def test_a_new_capacity_keeps_the_soc_and_not_the_health():
+    first = estimator(soc=0.9, soh=0.9)
+    run(first, drive(300)[:5])
+    second = estimator(capacity_ah=70)
+    second.restore(first.snapshot())
+    estimate = run(second, drive(300)[5:6])[0]
+    assert estimate.soc == pytest.approx(0.89, abs=0.015)
+    assert estimate.soh is None
+
+
+@pytest.mark.parametrize("damage", [{"soc": "half"}, {"soc": float("nan")}, {"version": 99}, {"learned": {}}])
+def test_a_malformed_snapshot_changes_nothing(damage):
+    snapshot = estimator(soc=0.2).snapshot() | damage
+    made = estimator(soc=0.9)
+    with pytest.raises(ValueError, match="malformed"):
+        made.restore(snapshot)
+    assert made.snapshot()["soc"] == 0.9
+
+
+def test_the_display_is_smooth_falls_in_discharge_and_ends_at_zero():
+    rows = drive(None, load=Load.CURRENT, c_rate=2.0, temperature_c=0.0, initial_soc=0.5)
+    shown = [estimate.soc_display for estimate in run(estimator(soc=0.5), rows)]
+    shown = [value for value in shown if value is not None]
+    assert len(shown) > 0.8 * len(rows)
+    assert all(0 <= before - after <= MAX_STEP + 1e-12 for before, after in pairwise(shown))
+    assert shown[-1] < 0.005
+
+
+def test_counting_applies_the_efficiency_and_never_recovers():
+    made = estimator(soc=0.5, soh=1.0, method="coulomb")
+    efficiency = load_bundle("nmc-48v").parts["coulomb"]["efficiency"]
+    for second in range(720):
+        estimate = made.step(Sample(second, 60.0 if second < 360 else -30.0, 57.0, 25.0))
+    assert estimate.soc == pytest.approx(0.5 - 0.1 + 0.05 * efficiency)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "cell_v", "offset_c_rate"),
+    [("nmc", 3.75, 0.005), ("lfp", 3.295, -0.005), ("nmc-48v", 3.8, 0.005)],
+)
+def test_a_week_parked_with_a_sensor_offset_does_not_drift(model, cell_v, offset_c_rate):
+    made = estimator(model)
+    offset_a, voltage_v = offset_c_rate * made.capacity_ah, cell_v * made.series
+    socs = np.array([made.step(Sample(t, offset_a, voltage_v, 20.0)).soc for t in range(7 * 86_400)])
+    # Counting would drift 84 points.
+    assert np.ptp(socs[86_400:]) < 0.01
+    assert abs(socs[-1] - socs[3600]) < (0.05 if model == "lfp" else 0.01)
+    assert made.step(Sample(7 * 86_400, offset_a, voltage_v, 20.0)).current_offset_a == pytest.approx(
+        offset_a, rel=0.1
+    )

@@ -1,0 +1,95 @@
+from functools import cache
+
+import numpy as np
+import pytest
+
+from bmsd.errors import InputError
+from bmsd.logs.table import Table
+from bmsd.simulation import Load
+from bmsd.training.dataset import training_set
+from bmsd.training.rows import Log
+from tests.drives import column, drive
+
+MEASURED = ("time_s", "current_a", "voltage_v", "temperature_c")
+
+
+@cache
+def columns(duration_s=14_000):
+    """A drive to empty, a charge to full and more driving."""
+    rows = drive(duration_s, load=Load.ELECTRIC, initial_soc=0.6, ideal=True)
+    return {name: column(rows, name) for name in (*MEASURED, "soc")}
+
+
+def build(duration_s=14_000, series=14, capacity_ah=60, starts_full=False, **changes):
+    original = columns(duration_s)
+    table = original | {name: change(original) for name, change in changes.items()}
+    notes = []
+    logs = [
+        Log("drive.csv", Table.of({name: values for name, values in table.items() if values is not None}))
+    ]
+    data = training_set(logs, capacity_ah, series, starts_full=starts_full, note=notes.append)
+    return data, " ".join(notes)
+
+
+def test_good_logs_need_no_note():
+    data, notes = build()
+    assert not notes
+    assert not data.aged
+    assert data.mean_soh == pytest.approx(1, abs=0.005)
+    assert data.cell.full_v == pytest.approx(4.2, abs=0.02)
+    np.testing.assert_allclose(data.runs[0].cell_v, columns()["voltage_v"] / 14)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"current_a": lambda c: -c["current_a"]}, "sign is reversed"),
+        ({"soc": lambda c: 100 * c["soc"]}, "read as percent"),
+    ],
+)
+def test_certain_faults_are_corrected_with_a_note(changes, words):
+    data, notes = build(**changes)
+    assert words in notes
+    np.testing.assert_allclose(data.runs[0].soc, columns()["soc"])
+    np.testing.assert_allclose(data.runs[0].c_rate, columns()["current_a"] / 60)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"series": 1}, "--series"),
+        ({"series": 96}, "--series"),
+        ({"capacity_ah": 5}, "the capacity is 60 Ah"),
+        ({"current_a": lambda c: 1000 * c["current_a"]}, "current's unit"),
+        ({"soc": lambda c: 1 - c["soc"]}, "depth of discharge"),
+        ({"temperature_c": lambda c: c["temperature_c"] + 273}, "temperature"),
+        ({"duration_s": 600}, "too little data"),
+        ({"duration_s": 2000, "soc": lambda _: None}, "Record a charge to full"),
+    ],
+)
+def test_other_faults_are_refused_with_the_cause(arguments, words):
+    with pytest.raises(InputError, match=words) as refusal:
+        build(**arguments)
+    assert str(refusal.value).startswith("drive.csv: ")
+
+
+def test_labels_are_counted_from_a_full_charge():
+    data, notes = build(soc=lambda _: None)
+    assert "counting charge from full" in notes
+    assert np.abs(data.runs[0].soc - columns()["soc"]).max() < 0.015
+
+
+def test_labels_are_counted_from_a_stated_full_start():
+    data, _ = build(3000, starts_full=True, soc=lambda _: None)
+    np.testing.assert_allclose(data.runs[0].soc, columns(3000)["soc"] + 0.4, atol=0.002)
+
+
+def test_a_coarse_reference_soc_is_refined_by_counting():
+    data, notes = build(3000, soc=lambda _: None, reference_soc=lambda c: np.round(c["soc"] * 50) / 50)
+    assert "reference_soc" in notes
+    assert np.abs(data.runs[0].soc - columns(3000)["soc"]).max() < 0.005
+
+
+def test_a_gap_splits_a_log_and_is_not_counted_over():
+    data, _ = build(soc=lambda _: None, time_s=lambda c: c["time_s"] + 5000 * (c["time_s"] > 1000))
+    assert [len(run) for run in data.runs] == [13_000]
