@@ -1,5 +1,6 @@
 """How good the advice is: against the CALCE drives, and by holding the simulated pack at its limits."""
 
+from dataclasses import replace
 from random import Random
 
 import numpy as np
@@ -12,6 +13,19 @@ from bmsd.simulation import PACKS, Pack
 from tests.comparison.bench import markdown, measured_table, rms, samples
 
 LIMITS = Limits(3.3, 4.15, 900.0, 600.0, (-30.0, 70.0), (-30.0, 70.0))
+
+
+def _changes_v(state, c_rates):
+    """The limits' own prediction, a second at a time, over the currents that the drive went on to draw."""
+    changes_v = []
+    for c_rate in c_rates.tolist():
+        changes_v.append(state.change_v(np.array([c_rate]), np.array([1.0])).item())
+        kept = [0.0, *state.circuit.kept]
+        lagged = [
+            c_rate + (before - c_rate) * share for before, share in zip(state.c_rates, kept, strict=True)
+        ]
+        state = replace(state, soc=state.soc - c_rate / (3600 * state.soh), c_rates=lagged)
+    return np.cumsum(changes_v)
 
 
 def on_a_drive(bundle, table, method):
@@ -28,12 +42,11 @@ def on_a_drive(bundle, table, method):
             found["energy"].append(100 * error_wh / advice.full_energy_wh)
             if advice.time_to_empty_s is not None:
                 found["time"].append(100 * (advice.time_to_empty_s + now + 1 - len(table)) / len(table))
-        for seconds in HORIZONS_S:
-            # A drive holds no current exactly: take the stretches that nearly do, at a new level.
-            ahead = c_rate[now + 1 : now + 1 + seconds]
-            if len(ahead) == seconds and np.ptp(ahead) < 0.2 and abs(ahead[-1] - c_rate[now]) > 0.4:
-                change_v = estimator.advisor.state(estimate).change_v(ahead[-1:], np.array([seconds])).item()
-                found[seconds].append(1000 * (sample.voltage_v + change_v - table.voltage_v[now + seconds]))
+            if now + HORIZONS_S[-1] < len(table):
+                changes_v = _changes_v(estimator.advisor.state(estimate), c_rate[now + 1 :][: HORIZONS_S[-1]])
+                for seconds in HORIZONS_S:
+                    measured_v = table.voltage_v[now + seconds] - sample.voltage_v
+                    found[seconds].append(1000 * (changes_v[seconds - 1] - measured_v))
     return found
 
 
@@ -76,7 +89,7 @@ def drives(bench):
     name, rows = "calce_inr18650_20r", []
     for path in sorted(bench.folder(name).glob("test/*")):
         found = on_a_drive(bench.default_bundle(name), measured_table(path), "narx-awsckf")
-        volts = (f"{rms(found[s]):.0f} ({len(found[s])})" if found[s] else None for s in HORIZONS_S)
+        volts = (round(rms(found[s])) for s in HORIZONS_S)
         energy = np.abs(found["energy"])
         rows.append(
             [path.name.split(".")[0], energy.mean(), energy.max(), np.median(np.abs(found["time"])), *volts]

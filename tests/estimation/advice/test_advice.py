@@ -143,8 +143,8 @@ def test_energy_and_voltage_under_load_on_the_calce_drives(shared, calce_bundle)
     paths = sorted(shared.glob("data/cells/calce_inr18650_20r/test/*"))
     drives = [on_a_drive(calce_bundle, measured_table(path), "ekf") for path in paths]
     assert max(np.abs(drive["energy"]).max() for drive in drives) < 3
-    for seconds in (2, 10):
-        assert rms(np.concatenate([drive[seconds] for drive in drives])) < 15
+    for seconds, limit_mv in ((2, 15), (10, 15), (30, 30)):
+        assert rms(np.concatenate([drive[seconds] for drive in drives])) < limit_mv
 
 
 def test_the_lifetime_counts_what_flowed_and_survives_a_restart():
