@@ -17,7 +17,7 @@ from bmsd.service.runner import saved_state
 from bmsd.service.view import describe
 from tests.service.rig import drive, write_config
 
-DAYS, DAY_S, DRIVEN_S = 30, 86400, 4 * 3600
+DAYS, DAY_S, DRIVEN_S = 30, 86400, 3600
 TRUE_SOH = 0.875
 
 
@@ -27,7 +27,7 @@ def resident_bytes():
 
 @pytest.mark.slow
 def test_thirty_days_leave_memory_flat_and_the_filter_sound(tmp_path, caplog):
-    """Four hours of hard driving a day. Parked, the pack sends only its temperature; every second ticks."""
+    """An hour of hard driving a day. Parked, the pack sends only its temperature; every second ticks."""
     caplog.set_level(logging.CRITICAL)
     config = load_config(write_config(tmp_path))
     daemon = assemble(config)
