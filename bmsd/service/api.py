@@ -40,7 +40,7 @@ class _Site:
 
     def __init__(self, daemon: Daemon) -> None:
         self.daemon = daemon
-        self.turns = Turns()
+        self.turns = Turns(daemon.until_tick_s)
         self._packs: dict[str, bytes] = {}
         self._metrics: asyncio.Task[bytes] | None = None
         daemon.after_tick.append(self.forget)

@@ -27,11 +27,18 @@ class Daemon:
         self.mqtt_connected: bool | None = None  # None without MQTT
         self._tick_due_s = -math.inf
         self._healthy_until_s = -math.inf
+        self._clock: Clock | None = None
         self._ticked = asyncio.Event()
 
     @property
     def healthy(self) -> bool:
         return time.monotonic() < self._healthy_until_s
+
+    def until_tick_s(self) -> float:
+        """Seconds until the next tick is due, or 0 unless it runs in real time."""
+        clock = self._clock
+        # A sped-up daemon is always about to tick, and its clients would get little turn.
+        return self._tick_due_s - clock.now() if clock and clock.speed == 1 else 0.0
 
     def step(self, now_s: float, speed: float = 1.0) -> float:
         """Do what is due, and return when the next thing is. After a pause, only the present is published."""
@@ -65,6 +72,7 @@ class Daemon:
         """Step on absolute deadlines until cancelled."""
         loop = asyncio.get_running_loop()
         failed = loop.create_future()
+        self._clock = clock
         timer: asyncio.TimerHandle
 
         # A timer's callback runs one pass of the loop sooner than a sleeping task would.

@@ -7,7 +7,7 @@ import ipaddress
 import logging
 import socket
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import uvicorn
@@ -20,6 +20,7 @@ from bmsd.config.service import HttpConfig
 log = logging.getLogger(__name__)
 
 MOST_CONNECTIONS = 512
+_QUIET_BEFORE_TICK_S = 0.015
 _BACKLOG = 128
 _UNANSWERED_MS = 30_000
 _SEND_BUFFER_BYTES = 64 << 10
@@ -30,12 +31,15 @@ _IP_FREEBIND = 15
 class Turns:
     """Lets one client's work run in each pass of the event loop, so a tick waits for one at most."""
 
-    def __init__(self) -> None:
+    def __init__(self, until_tick_s: Callable[[], float]) -> None:
         self._lock = asyncio.Lock()
+        self._until_tick_s = until_tick_s
 
     async def wait(self) -> None:
         async with self._lock:
-            await asyncio.sleep(0)
+            left_s = self._until_tick_s()
+            # Work that would begin just before a tick begins just after it.
+            await asyncio.sleep(left_s + 0.001 if 0 < left_s < _QUIET_BEFORE_TICK_S else 0)
 
 
 class Admission:
