@@ -79,6 +79,7 @@ def command(
         data = dataset.training_set(read, capacity_ah, series, starts_full=starts_full, note=note)
         if start:
             data = replace(data, cell=dataset.widened(data.cell, start.cell))
+            simulated = simulated or start.simulated
             credit = f"{credit} Started from {start.name}. {start.manifest.credit}".strip()
         if trigger_ah and not data.aged:
             note("--trigger-ah is not used: logs of one age give no SOH classifier")
@@ -89,6 +90,7 @@ def command(
     )
     hours = sum(len(run) for run in data.runs) / 3600
     print(f"Wrote {output}: {', '.join(parts)}, from {hours:.1f} h of logs.")
+    print(f"A cell is full at {data.cell.full_v:.2f} V, and its cut-off is {data.cell.cutoff_v:.2f} V.")
     if "narx" in parts:
         rmse = 100 * parts["narx"].parameters["validation_rmse"]
         print(f"One network's unfiltered reading, on data held out from it: RMSE {rmse:.2f} points.")

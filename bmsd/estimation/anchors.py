@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import hypot
 
 from bmsd.estimation.model import Range
+from bmsd.estimation.rest import Parked
 from bmsd.estimation.soc_filter import Belief
 
 ANCHOR_SIGMA = 0.002
@@ -45,12 +46,17 @@ class Anchors:
         self._zero: Belief | None = None
         self.interrupt()
 
+    def count(self, c_rate: float) -> None:
+        if self._drawn is not None:
+            self._drawn += c_rate / 3600
+            self._counted_s += 1
+
     def drop_count(self) -> None:
         self._drawn = None
 
     def interrupt(self) -> None:
         """Note a gap. The count from full outlives it if the voltage is the same after it."""
-        self._after_gap = True
+        self._after_gap, self._parked = True, Parked()
         self._held_s = self._zero_s = 0
         self._zero_sum = 0.0
         self._passed = 0  # how many steps of the taper
@@ -58,7 +64,8 @@ class Anchors:
 
     def push(self, c_rate: float, cell_v: float, temperature_c: float, offset: Belief) -> bool:
         """Take one second, and say whether it showed anything."""
-        self.soc = self.soh = self.offset_c_rate = None
+        self.soc = self.soh = None
+        self.offset_c_rate = self._parked.push(c_rate, cell_v)
         self._watch_zero(c_rate)
         if self._after_gap and abs(cell_v - self._last_v) > _UNCHANGED_SHARE * cell_v:
             self._drawn = None
@@ -67,9 +74,7 @@ class Anchors:
         if self._zero and self._zero_age_s < _MAX_COUNT_S:
             offset = self._zero
         c_rate -= offset.value
-        if self._drawn is not None:
-            self._drawn += c_rate / 3600
-            self._counted_s += 1
+        self.count(c_rate)
         if self._full:
             self._watch_full(self._full, c_rate, cell_v)
         if self._empty:

@@ -7,11 +7,14 @@ import numpy as np
 
 from bmsd.estimation import features, narx, trigger
 from bmsd.estimation.anchors import Empty, Full
+from bmsd.estimation.circuit import PART as CIRCUIT_PART
+from bmsd.estimation.circuit import load_circuit
 from bmsd.estimation.health import CLASSES, NETWORKS, ClassEvidence
 from bmsd.estimation.method import Health
 from bmsd.estimation.model import Model, Range
 from bmsd.estimation.parts import checked_network
-from bmsd.estimation.soc_filter import Reading
+from bmsd.estimation.rest import Rest
+from bmsd.estimation.soc_filter import Belief, Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
 _YOUNG_S, _YOUNG_DISTRUST = 50, 4.0
@@ -70,6 +73,9 @@ class Bank:
         self.outside: str | None = None
         self.caution: str | None = None  # outside the trained range, but still of some use
         self._extra_sigma = 0.0
+        self._rest = Rest(load_circuit(model, "three_rc")) if CIRCUIT_PART in model.parts else None
+        self._rested: Belief | None = None
+        self.source_changed = False  # between the network and the resting voltage
         low_c, high_c = self._cell.c_rate
         low_s, high_s = parameters.sustained_c_rate
         low_v, high_v = self._cell.voltage_v
@@ -103,8 +109,14 @@ class Bank:
         self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
         past, c_rate = self._features.values(offset_c_rate), c_rate - offset_c_rate
         loop = self._narx
-        loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
-        self.soc, self.sigma = loop.soc, self._deviation(loop.sigma)
+        rested = self._rest and self._rest.push(c_rate, cell_v, temperature_c, self._features.age_s)
+        if rested:
+            self.soc, self.sigma = rested
+            loop.soc = self.soc
+        else:
+            loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
+            self.soc, self.sigma = loop.soc, self._deviation(loop.sigma)
+        self.source_changed, self._rested = (rested is None) != (self._rested is None), rested
         self.outside = self._outside(c_rate, cell_v, past[features.SUSTAINED_C_RATE])
         if self._buffer and (window := self._buffer.push(past, loop.soc, self.selected, self._doubt)):
             self._on_window(np.array(window, float))
@@ -114,6 +126,8 @@ class Bank:
 
     def second_opinion(self, offset_c_rate: float) -> Reading:
         """This second's reading with no trust in the class or the feedback, so that it can judge both."""
+        if self._rested:
+            return Reading(*self._rested, offset_c_rate, 0.0)
         network, loop, read = self._networks[self.selected], self._narx, self._features.values
         soc, sigma, _ = loop.read(network, read(offset_c_rate), narx.MAX_DOUBT, loop.soc)
         nudged, _, _ = loop.read(network, read(offset_c_rate + _NUDGE_C_RATE), narx.MAX_DOUBT, loop.soc)

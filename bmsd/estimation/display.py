@@ -5,6 +5,8 @@ _CATCH_UP_STEP = 0.0002  # how fast it follows a corrected estimate
 _HEADROOM_SHARE = 0.2  # of the voltage window: below this the gauge heads for 0
 _RECOVERY_TIME_S = 600
 _LOW_SOC = 0.25
+_LOADED_C_RATE = 0.02
+_GLITCH_FOLLOW_V = 0.02  # a second, so that a low voltage which lasts is believed in the end
 _PEAK_MEMORY = 0.9998
 _PEAK_SAG = 1.3  # a peak lasts longer than the second that the resistance is measured over
 _CHANGED_SOC = 0.03
@@ -15,14 +17,14 @@ class Display:
     def __init__(self, cutoff_v: float, full_v: float) -> None:
         self._cutoff_v = cutoff_v
         self._headroom_v = _HEADROOM_SHARE * (full_v - cutoff_v)
-        self._usable = 1.0
+        self._usable, self._open_v = 1.0, 0.0
         self._awake_s, self._peak_c_rate = 0, 0.0
         self._last_soc: float | None = None
         self.value: float | None = None
 
     def wake(self, soc: float | None) -> None:
         """The vehicle was off, at this SOC. If the SOC now proves to be another, the gauge starts afresh."""
-        self._awake_s, self._last_soc = 0, soc
+        self._awake_s, self._last_soc, self._open_v = 0, soc, 0.0
 
     def step(
         self, soc: float, converged: bool, c_rate: float, cell_v: float, resistance_v_per_c: float
@@ -35,14 +37,20 @@ class Display:
                     self.value, self._usable = None, 1.0
         if self.value is None and not (converged and self._awake_s >= _PROOF_S):
             return None
-        peak = self._peak_c_rate = c_rate if c_rate > self._peak_c_rate else self._peak_c_rate * _PEAK_MEMORY
-        if soc < _LOW_SOC:
-            # The next peak may be the last, and the gauge needs some seconds to get to 0.
-            cell_v -= (peak - c_rate) * resistance_v_per_c * _PEAK_SAG
-        # The share of the charge that is within reach shrinks as load peaks come near the cut-off.
-        headroom = max((cell_v - self._cutoff_v) / self._headroom_v, 0.0)
-        usable = self._usable = min(self._usable + (1 - self._usable) / _RECOVERY_TIME_S, headroom)
-        target = soc * usable
+        self._peak_c_rate = c_rate if c_rate > self._peak_c_rate else self._peak_c_rate * _PEAK_MEMORY
+        usable = self._usable + (1 - self._usable) / _RECOVERY_TIME_S
+        # Only a voltage under load counts, and only one that the load explains: not a glitch or a key-off.
+        self._open_v, before_v = cell_v + _PEAK_SAG * c_rate * resistance_v_per_c, self._open_v
+        if c_rate > _LOADED_C_RATE and (before_v - self._open_v < self._headroom_v or soc < _LOW_SOC):
+            if soc < _LOW_SOC:
+                # The next peak may be the last, and the gauge needs some seconds to get to 0.
+                cell_v = self._open_v - _PEAK_SAG * self._peak_c_rate * resistance_v_per_c
+            # The share of the charge that is within reach shrinks as load peaks come near the cut-off.
+            usable = min(usable, max((cell_v - self._cutoff_v) / self._headroom_v, 0.0))
+        elif c_rate > _LOADED_C_RATE:
+            self._open_v = before_v - _GLITCH_FOLLOW_V
+        self._usable = usable
+        target = soc * usable * usable
         value = target if self.value is None else self.value
         follow = _CATCH_UP_STEP + abs(c_rate) / 1800  # twice what the current explains
         if follow > MAX_STEP:

@@ -5,12 +5,13 @@ from functools import partial
 from math import hypot, inf, isfinite
 from typing import Any
 
+from bmsd.errors import InputError
 from bmsd.estimation.advice import Advice, Advisor, Extremes, Lifetime, Limits
 from bmsd.estimation.display import Display
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.model import Model
 from bmsd.estimation.registry import DEFAULT_METHOD, build_method
-from bmsd.estimation.sensors import Plausibility, StepResponse
+from bmsd.estimation.sensors import CurrentSign, Plausibility, StepResponse
 from bmsd.estimation.types import Estimate, Sample, Status
 
 SNAPSHOT_VERSION = 1
@@ -47,6 +48,10 @@ class Estimator:
         limits: Limits | None = None,
     ) -> None:
         cell = model.cell
+        if cutoff_v and cutoff_v > 0.9 * cell.full_v:
+            raise InputError(
+                f"cutoff_v = {cutoff_v:g} is too high: the cell of {model.source} is full at {cell.full_v:g} V"
+            )
         self._model = model
         self.capacity_ah = capacity_ah or cell.capacity_ah
         self.series = series or cell.series
@@ -58,7 +63,7 @@ class Estimator:
         )
         self._method = self._build()
         self._plausibility = Plausibility(cell, self.series)
-        self._response = StepResponse()
+        self._response, self._sign = StepResponse(), CurrentSign()
         self.lifetime = Lifetime()
         self.advisor = (
             Advisor(model, self.capacity_ah, self.series, limits or Limits(), cutoff_v or cell.cutoff_v)
@@ -98,7 +103,8 @@ class Estimator:
 
         self._pass_gap(time_s)
         self._response.push(c_rate, cell_v)
-        if self._response.reversed:
+        self._sign.push(c_rate, cell_v)
+        if self._sign.reversed:
             self._method.skip(inf)
             return self._with_health(Estimate(time_s, Status.DEGRADED, _REVERSED))
         second = Second(c_rate, cell_v, self._temperature_c, sample)
@@ -193,14 +199,17 @@ class Estimator:
             if self.advisor:
                 self.advisor.usage.skip(gap_s)
             self._response.interrupt()
+            self._sign.interrupt()
 
     def _without_voltage(self, time_s: float, c_rate: float, reason: str) -> Estimate:
-        if self._last_time_s is None or self._response.reversed:
+        if self._last_time_s is None or self._sign.reversed:
             return self._without_soc(time_s, reason)
         self._pass_gap(time_s)
         self._response.interrupt()
         self._method.coast(c_rate)
         self._seconds_without_voltage += 1
+        if self._seconds_without_voltage == _COAST_S + 1:
+            self._display.wake(self._method.soc)
         if self._seconds_without_voltage > _COAST_S:
             return self._without_soc(time_s, reason)
         return self._estimate(time_s, None)

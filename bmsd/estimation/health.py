@@ -48,6 +48,11 @@ class ClassEvidence:
         self._triggers += 1
         self._pool()
 
+    def fade(self) -> None:
+        """Keep the verdict, and let the next buffers outweigh it."""
+        if self._weight > 1:
+            self._log_sum, self._weight = self._log_sum / self._weight, 1.0
+
     def snapshot(self) -> dict[str, Any]:
         return {"log_sum": self._log_sum.tolist(), "weight": self._weight, "triggers": self._triggers}
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from math import exp, hypot, inf, pi, sqrt
 from typing import Any
 
-from bmsd.estimation.anchors import Anchors
+from bmsd.estimation.anchors import ANCHOR_SIGMA, Anchors
 from bmsd.estimation.bank import Bank
 from bmsd.estimation.fit import MISFIT, Fit
 from bmsd.estimation.health import STORED_SIGMA, HealthTracker
@@ -31,6 +31,8 @@ _SETTLE_S = 60
 _LASTING_SHARE = 0.55
 _COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
 _CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
+_SWAPPED_SOH_SIGMA = 0.015
+_UNSAVED_SOC_SIGMA = 0.002
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
 _MAX_OFFSET_C_RATE = 0.1
 _ALWAYS_NEW = Health(1.0, 0.0, 1, None)
@@ -67,9 +69,10 @@ class NarxAwsckf(Method):
         self._offset = self._offset_prior
         self._recent_c_rate = self._soc_per_c_rate = 0.0
         self._pending_c_rate, self._pending_s = 0.0, 0
-        self._contradictions = self._unsettled_s = 0
+        self._contradictions = self._unsettled_s = self._coasted_s = 0
         self._doubt_sigma = self._lasting_sigma = 0.0
         self._fit = Fit()
+        self._sound_soh, self._sound_health = self._witness.soh, self.health
         self._select()
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
@@ -95,8 +98,13 @@ class NarxAwsckf(Method):
             self.coast(c_rate)
             self.misfit = "the model's output is not a number; counting charge"
             return
+        self._coasted_s = 0
         if not self._seeded:
             self._seed()
+        if bank.source_changed:
+            self._main.forget_reading_error()
+            self._witness.forget_reading_error()
+            self._soc_per_c_rate = 0.0
         self._count(c_rate)
         if not bank.outside and not self._contradictions:
             reading = (bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
@@ -111,9 +119,15 @@ class NarxAwsckf(Method):
             self.misfit = MISFIT
 
     def coast(self, c_rate: float) -> None:
-        if self._seeded:
-            self._count(c_rate)
-            self.soc, self.soc_sigma = self._main.soc
+        if not self._seeded:
+            return
+        self._count(c_rate)
+        self._anchors.count(c_rate)
+        self._publish()
+        self._coasted_s += 1
+        if self._coasted_s > Bank.SHORT_GAP_S:
+            self._flush_witness()
+            self._bank.restart(self.soc)
 
     def trigger_progress(self) -> tuple[float, float] | None:
         return self._bank.trigger_progress()
@@ -125,6 +139,8 @@ class NarxAwsckf(Method):
         self._main.widen_soc(unseen)
         if gap_s <= Bank.SHORT_GAP_S:
             self._witness.widen_soc(unseen)
+            if unseen > ANCHOR_SIGMA:
+                self._anchors.drop_count()
             return
         self._main.forget_reading_error()
         self._witness.widen_soh(SOH_DRIFT_UNSEEN)
@@ -137,6 +153,8 @@ class NarxAwsckf(Method):
 
     def snapshot(self) -> dict[str, Any]:
         return {
+            # Without the doubt, which each start works out anew and would otherwise add up.
+            "soc_sigma": self._main.soc.sigma,
             "offset_c_rate": list(self._main.offset_c_rate),
             "soh": list(self._main.soh),
             "witness_offset_c_rate": list(self._witness.offset_c_rate),
@@ -153,7 +171,8 @@ class NarxAwsckf(Method):
         # A sensor's offset moves a little with each power cycle.
         self._offset_prior, self._soh_prior = belief("offset_c_rate", 0.001), belief("soh", 0.0)
         self._offset_c_rate, self._soh = self._offset_prior.value, self._soh_prior.value
-        self._main = self._new_main(self._main.soc)
+        soc_sigma = hypot(snapshot["soc_sigma"], _UNSAVED_SOC_SIGMA)
+        self._main = self._new_main(Belief(self._main.soc.value, soc_sigma))
         self._witness = SocFilter(
             self._witness.soc,
             belief("witness_offset_c_rate", 0.001),
@@ -164,6 +183,7 @@ class NarxAwsckf(Method):
         if self._bank.evidence and snapshot["classifier"]:
             self._bank.evidence.restore(snapshot["classifier"])
         self._select()
+        self._sound_soh, self._sound_health = self._witness.soh, self.health
 
     def _new_main(self, soc: Belief) -> SocFilter:
         return SocFilter(soc, self._offset_prior, self._soh_prior, adaptive=self._parts.adaptation)
@@ -207,7 +227,15 @@ class NarxAwsckf(Method):
                 self._witness.forget_reading_error()
         if self._parts.witness:
             self._cross_examine()
-        self._update_health(seconds)
+        if self.misfit == MISFIT:
+            # What a faulty sensor or the wrong model makes of the capacity must not be kept.
+            self._witness.set_soh(self._sound_soh)
+            self._health.health = self._sound_health
+            self._select()
+        else:
+            self._update_health(seconds)
+            if self._fit.distrust == 1 and not self._contradictions:
+                self._sound_soh, self._sound_health = self._witness.soh, self.health
         self._soh, self._offset = self._main.soh.value, self._main.offset_c_rate
         self._offset_c_rate = min(max(self._offset.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE)
 
@@ -231,6 +259,10 @@ class NarxAwsckf(Method):
         self._contradictions = self._contradictions + 1 if contradicted else 0
         if self._contradictions >= CONTRADICTION_CHECKS:
             if self._on_probation:
+                # It was charged while the gateway was off, or it is another pack.
+                self._witness.widen_soh(_SWAPPED_SOH_SIGMA)
+                if self._bank.evidence:
+                    self._bank.evidence.fade()
                 self._seed()
             else:
                 self._main.copy_from(self._witness)

@@ -3,22 +3,20 @@
 from bmsd.estimation.model import Cell
 
 _MIN_STEP_C_RATE = 0.03
-_MIN_STEP_V = 0.001
-_REVERSED_VOTES = 5
-_MAX_VOTES = 12
 _RESISTANCE_MEMORY = 0.99  # for each step of the current, so that a rest forgets nothing
 _MIN_STEP_POWER = 0.02
+_BLOCK_S = 5
+_MIN_DROP_V, _MIN_RESISTANCE_V_PER_C = 0.001, 0.003
+_REVERSED_VOTES, _MAX_VOTES = 4, 20
 _RAMP_SHARE = 0.02
 
 
 class StepResponse:
-    """The voltage's answer to steps of the current: the one-second resistance, and the current's sign."""
+    """The voltage's answer to steps of the current: the one-second resistance."""
 
     def __init__(self) -> None:
         self._last: tuple[float, float] | None = None
         self._power = self._drop = 0.0
-        self._votes = 0
-        self.reversed = False
         self.resistance_v_per_c: float | None = None
 
     def interrupt(self) -> None:
@@ -33,12 +31,37 @@ class StepResponse:
         self._drop = _RESISTANCE_MEMORY * self._drop + step * drop_v
         known = self._power > _MIN_STEP_POWER and self._drop > 0
         self.resistance_v_per_c = self._drop / self._power if known else None
-        if abs(drop_v) > _MIN_STEP_V:
-            vote = 1 if step * drop_v > 0 else -1
-            self._votes = min(max(self._votes + vote, -_MAX_VOTES), _MAX_VOTES)
-            # Noise can win a few votes, but not the regression too, nor against a real resistance.
-            wrong_way = self._drop < -0.002 * self._power and self._power > _MIN_STEP_POWER
-            self.reversed = wrong_way and self._votes <= (0 if self.reversed else -_REVERSED_VOTES)
+
+
+class CurrentSign:
+    """Whether the voltage rises with the current. Means over blocks are compared, as a voltage may lag."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None
+        self._votes = 0
+        self.reversed = False
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        self._last, self._seconds, self._c_rate, self._cell_v = None, 0, 0.0, 0.0
+
+    def push(self, c_rate: float, cell_v: float) -> None:
+        self._seconds += 1
+        self._c_rate += c_rate
+        self._cell_v += cell_v
+        if self._seconds < _BLOCK_S:
+            return
+        last, means = self._last, (self._c_rate / _BLOCK_S, self._cell_v / _BLOCK_S)
+        self.interrupt()
+        self._last = means
+        if last and abs(step := means[0] - last[0]) > _MIN_STEP_C_RATE:
+            # A drop far below any cell's resistance is relaxation, or the SOC moving.
+            drop_v = last[1] - means[1]
+            if abs(drop_v) > max(_MIN_DROP_V, _MIN_RESISTANCE_V_PER_C * abs(step)):
+                self._votes = min(
+                    max(self._votes + (1 if step * drop_v > 0 else -1), -_MAX_VOTES), _MAX_VOTES
+                )
+                self.reversed = self._votes <= (0 if self.reversed else -_REVERSED_VOTES)
 
 
 class Plausibility:
@@ -67,9 +90,11 @@ class Plausibility:
             return "the voltage reads zero"
         fewest = max(1, round(pack_v / cell.full_v))
         most = max(1, round(pack_v / (0.5 * (cell.full_v + cell.cutoff_v))))
+        cells = f"cells of {cell.cutoff_v:.1f} to {cell.full_v:.1f} V"
+        if fewest <= self._series <= most:
+            return f"the voltage does not fit the model's {cells}; is the model of another chemistry?"
+        count = f"{fewest} to {most}" if most > fewest else f"{fewest}"
         return (
-            f"the voltage does not fit series = {self._series} for cells of "
-            f"{cell.cutoff_v:.1f} to {cell.full_v:.1f} V; "
-            f"if the pack is connected, set `series` (--series) to its count, about {fewest}"
-            + (f" to {most}" if most > fewest else "")
+            f"the voltage does not fit series = {self._series} for {cells}; if the pack is connected and of "
+            f"the model's chemistry, set `series` (--series) to its count, about {count}"
         )

@@ -8,10 +8,9 @@ from bmsd.estimation.awsckf import Awsckf
 OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 
 # These serve every cell, and were chosen on files held out of the training sets.
-# A reading's error is far from white. It renews itself as SOC moves, as time passes, and quickly
-# while the network's running means are young.
+# A reading's error is far from white. It renews itself as SOC moves, and while the network's running
+# means are young. It does not with time: a parked pack shows the same error for a week.
 ERROR_SPAN_SOC = 0.02
-ERROR_SPAN_S = 20_000.0
 ERROR_SPAN_AGES = 10.0
 WHITE_SIGMAS = 5.0  # the white part of one second's reading, in the network's own sigmas
 # Random walks, for each square root of the capacity moved or of an hour.
@@ -63,8 +62,8 @@ class SocFilter:
     def count(self, c_rate: float, seconds: float, age_s: float) -> None:
         """Advance by a mean measured current. `age_s` is how long the network has been running."""
         hours = seconds / 3600
-        moved = abs(c_rate) * hours
-        kept = exp(-moved / ERROR_SPAN_SOC - seconds / ERROR_SPAN_S - seconds / (ERROR_SPAN_AGES * age_s))
+        moved = abs(c_rate - self._filter.mean[OFFSET]) * hours
+        kept = exp(-moved / ERROR_SPAN_SOC - seconds / (ERROR_SPAN_AGES * age_s))
 
         offset_walk = soh_walk = 0.0
         self._unwalked_s += seconds

@@ -5,23 +5,24 @@ from collections.abc import Callable
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.estimation.model import Floats
+from bmsd.estimation.model import Floats, Range
 from bmsd.training.rows import Log
 
 Note = Callable[[str], None]
 
-_CELL_V = (0.8, 5.0)  # the median voltage of any one cell, from NiMH to lithium
+_CELL_V = (0.8, 4.35)  # the median voltage of any one cell, from NiMH to lithium
 _MAX_C_RATE = 60.0
 _BLOCK_S = 120
 _LABEL_STEP = 0.003  # less than this over a block may be a coarse label's rounding
 
 
+def has_readings(log: Log) -> bool:
+    return bool(((log.table.voltage_v > 0) & ~np.isnan(log.table.current_a)).any())
+
+
 def check_units(log: Log, capacity_ah: float, series: int, note: Note) -> Log:
     table = log.table
-    live = table.voltage_v > 0
-    if not live.any() or np.isnan(table.current_a).all():
-        raise InputError(f"{log.name}: has no rows with both a current and a voltage")
-    pack_v = float(np.median(table.voltage_v[live]))
+    pack_v = float(np.median(table.voltage_v[table.voltage_v > 0]))
     if not _CELL_V[0] <= pack_v / series <= _CELL_V[1]:
         raise InputError(
             f"{log.name}: {pack_v:.4g} V over {series} in series is {pack_v / series:.4g} V a cell, "
@@ -33,17 +34,34 @@ def check_units(log: Log, capacity_ah: float, series: int, note: Note) -> Log:
             f"{log.name}: the current reaches {peak_c_rate:.0f} times the capacity of {capacity_ah:g} Ah; "
             "check --capacity-ah and the current's unit"
         )
-    if (table.temperature_c > 150).any():
-        raise InputError(f"{log.name}: the temperature passes 150; give its unit with --column")
     for name in ("soc", "reference_soc"):
         labels = getattr(table, name)
-        top = np.nanmax(labels, initial=0.0)
-        if top > 120:
-            raise InputError(f"{log.name}: {name} reaches {top:g}; it must be a fraction from 0 to 1")
-        if top > 1.5:
-            note(f"{log.name}: {name} reaches {top:.4g}, so it is read as percent")
+        if (labels > 1.5).sum() > 0.2 * (labels >= 0).sum():
+            note(f"{log.name}: {name} reaches {np.nanmax(labels):.4g}, so it is read as percent")
             log = log.with_columns(**{name: labels / 100})
-    return log
+        log = _within(log, name, (-0.2, 1.2), "it must be a fraction from 0 to 1", note)
+    log = _within(log, "temperature_c", (-60, 120), "give the temperature's unit with --column", note)
+    changes_ah = np.nansum(np.abs(np.diff(table.capacity_ah)))
+    if changes_ah > 0.2 * np.abs(log.drawn_ah()).sum() > 0.01 * capacity_ah:
+        raise InputError(
+            f"{log.name}: capacity_ah is a running count of charge; it must be the full capacity"
+        )
+    remedy = f"it must be the capacity at that age in Ah, and --capacity-ah is {capacity_ah:g}"
+    return _within(log, "capacity_ah", (0.1 * capacity_ah, 1.3 * capacity_ah), remedy, note)
+
+
+def _within(log: Log, name: str, limits: Range, remedy: str, note: Note) -> Log:
+    """A few impossible values are holes, written as -1 or the like. Many are a wrong unit."""
+    values = getattr(log.table, name)
+    wrong = (values < limits[0]) | (values > limits[1])
+    if not wrong.any():
+        return log
+    row = wrong.argmax()
+    place = f"{log.name}: {name} is {values[row]:.4g} at {log.table.time_s[row]:.10g} s"
+    if wrong.sum() > 0.3 * (~np.isnan(values)).sum():
+        raise InputError(f"{place}; {remedy}")
+    note(f"{place}; {wrong.sum()} such values are left out")
+    return log.with_columns(**{name: np.where(wrong, np.nan, values)})
 
 
 def check_sign(log: Log, capacity_ah: float, note: Note) -> Log:
@@ -77,6 +95,12 @@ def implied_soh(logs: list[Log], capacity_ah: float) -> float:
         raise InputError(
             f"{logs[0].name}: by the current and the SOC labels the capacity is {implied_ah:.3g} Ah, "
             f"not {capacity_ah:g}; check --capacity-ah and the current's unit"
+        )
+    stated_ah = np.concatenate([log.table.capacity_ah[~np.isnan(log.table.soc)] for log in logs])
+    if not np.isnan(stated_ah).all() and abs(np.nanmean(stated_ah) / implied_ah - 1) > 0.2:
+        raise InputError(
+            f"{logs[0].name}: by the current and the SOC labels the capacity is {implied_ah:.3g} Ah, but the "
+            f"capacity_ah column averages {np.nanmean(stated_ah):.3g}"
         )
     return float(implied_ah / capacity_ah)
 

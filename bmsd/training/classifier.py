@@ -37,7 +37,7 @@ def fit(
     data: TrainingSet, progress: Progress, bank: Part, *, trigger_ah: float | None = None, effort: float = 1.0
 ) -> Part:
     rng, corpus = np.random.default_rng(1), Corpus(data)
-    rule, fires = _choose_trigger(corpus, None if trigger_ah is None else trigger_ah / data.cell.capacity_ah)
+    rule, fires = _choose_trigger(corpus, trigger_ah and trigger_ah / data.cell.capacity_ah)
     rows, index = _windows(corpus, rng, bank, rule, fires, effort, progress)
     soh = corpus.soh[index]
     edges = 1 - CLASS_WIDTH * np.arange(1, CLASSES)
@@ -80,6 +80,11 @@ def fit(
         input_ranges=[(float(low), float(high)) for low, high in zip(rows.min(0), rows.max(0), strict=True)],
     )
     return Part(asdict(parameters), {_FILE: content})
+
+
+def check_trigger(data: TrainingSet, trigger_ah: float | None) -> None:
+    """Refuse a trigger that the logs seldom meet, before the bank is fitted."""
+    _choose_trigger(Corpus(data), trigger_ah and trigger_ah / data.cell.capacity_ah)
 
 
 def _choose_trigger(corpus: Corpus, throughput: float | None) -> tuple[Trigger, Any]:

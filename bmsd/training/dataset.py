@@ -22,6 +22,7 @@ _SLAB_S = 43_200
 _MIN_RUN_S = 60
 _LOWEST_SOH = 0.7  # cells far into class 5 would crowd out the classes that matter
 _MAX_DROPOUT_S = 3
+_NEARLY_EMPTY_SOC, _USUAL_CUTOFF_SHARE = 0.2, 0.7
 
 
 def training_set(
@@ -32,6 +33,12 @@ def training_set(
     starts_full: bool = False,
     note: Note = lambda _: None,
 ) -> TrainingSet:
+    empty = [log for log in logs if not checks.has_readings(log)]
+    if len(empty) == len(logs):
+        raise InputError(f"{logs[0].name}: has no rows with both a current and a voltage")
+    for log in empty:
+        note(f"{log.name}: left out: it has no rows with both a current and a voltage")
+    logs = [log for log in logs if checks.has_readings(log)]
     logs = [
         checks.check_sign(checks.check_units(log, capacity_ah, series, note), capacity_ah, note)
         for log in logs
@@ -55,7 +62,7 @@ def training_set(
     soh = _labelled(runs, "soh")
     low, high = np.quantile(soh, [0.03, 0.97])
     return TrainingSet(
-        runs, _describe(runs, capacity_ah, series), float(soh.mean()), high - low > 1.2 * CLASS_WIDTH
+        runs, _describe(runs, capacity_ah, series, note), float(soh.mean()), high - low > 1.2 * CLASS_WIDTH
     )
 
 
@@ -65,12 +72,18 @@ def widened(cell: Cell, other: Cell) -> Cell:
     def both(one: Range, two: Range) -> Range:
         return min(one[0], two[0]), max(one[1], two[1])
 
-    temperatures = [limits for limits in (cell.temperature_c, other.temperature_c) if limits]
+    if (cell.temperature_c is None) != (other.temperature_c is None):
+        raise InputError(
+            "--from: the logs and the model must both have a temperature, or both lack one; "
+            "add a temperature_c column (a constant will do), or leave out --from"
+        )
     return replace(
         cell,
         voltage_v=both(cell.voltage_v, other.voltage_v),
         c_rate=both(cell.c_rate, other.c_rate),
-        temperature_c=both(temperatures[0], temperatures[-1]) if temperatures else None,
+        temperature_c=cell.temperature_c
+        and other.temperature_c
+        and both(cell.temperature_c, other.temperature_c),
         soc=both(cell.soc, other.soc),
     )
 
@@ -141,7 +154,7 @@ def _check_enough(runs: list[Run], names: str) -> None:
         )
 
 
-def _describe(runs: list[Run], capacity_ah: float, series: int) -> Cell:
+def _describe(runs: list[Run], capacity_ah: float, series: int, note: Note) -> Cell:
     def span(values: Floats) -> Range:
         # A few seconds at an extreme, such as a spike, teach a network nothing.
         ordered = np.sort(values)
@@ -150,14 +163,18 @@ def _describe(runs: list[Run], capacity_ah: float, series: int) -> Cell:
     soc, cell_v, c_rate = (_labelled(runs, column) for column in ("soc", "cell_v", "c_rate"))
     degrees = _labelled(runs, "temperature_c")
     degrees = degrees[~np.isnan(degrees)]
-    # Tests stop at the cut-off, so the lowest voltages of the deeper runs gather there.
-    lows = [run.cell_v[~np.isnan(run.soc)].min() for run in runs]
     calm = np.abs(c_rate) <= max(0.2, np.quantile(np.abs(c_rate), 0.05))
+    full_v, cutoff_v = float(np.quantile(cell_v[calm], 0.999)), span(cell_v)[0]
+    if span(soc)[0] > _NEARLY_EMPTY_SOC:
+        cutoff_v = min(cutoff_v, _USUAL_CUTOFF_SHARE * full_v)
+        note(
+            f"the logs do not come near empty, so the cut-off is guessed as {cutoff_v:.2f} V; set `cutoff_v`"
+        )
     return Cell(
         capacity_ah=capacity_ah,
         series=series,
-        cutoff_v=round(float(np.quantile(lows, 0.25)), 2),
-        full_v=round(float(np.quantile(cell_v[calm], 0.999)), 2),
+        cutoff_v=round(cutoff_v, 2),
+        full_v=round(full_v, 2),
         voltage_v=span(cell_v),
         c_rate=span(c_rate),
         temperature_c=span(degrees) if len(degrees) > 0.2 * len(soc) else None,

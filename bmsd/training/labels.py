@@ -13,6 +13,7 @@ _TAPER_C_RATE = 0.1
 _REST_C_RATE = 0.02
 _MIN_TAPER_S = 120
 _SMOOTHING_S = 600
+_FULL_REFERENCE = 0.9  # a charge that the pack itself puts lower stopped at a limit
 _OVERFULL = 1.02
 _WHAT_TO_RECORD = (
     "Record a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
@@ -30,10 +31,13 @@ def label(logs: list[Log], capacity_ah: float, starts_full: bool, note: Note) ->
             labelled.append(_without_overfull_charges(log, capacity_ah, note))
             continue
         fulls = _ends_of_charge(log, capacity_ah, full_v)
+        fulls = fulls[~(log.table.reference_soc[fulls] < _FULL_REFERENCE)]
         if starts_full:
             fulls = np.union1d(fulls, [0])
         if len(fulls):
-            note(f"{log.name}: labelled by counting charge from full")
+            note(
+                f"{log.name}: labelled by counting charge from full, taken as {log.table.voltage_v[fulls[-1]]:.4g} V"
+            )
             labelled.append(log.with_columns(soc=_counted(log, fulls, capacity_ah)))
         elif not np.isnan(log.table.reference_soc).all():
             note(f"{log.name}: labelled from reference_soc, so the model can be no better than that figure")
@@ -80,8 +84,12 @@ def _ends_of_charge(log: Log, capacity_ah: float, full_v: float) -> NDArray[np.i
     c_rate = -table.current_a / capacity_ah
     ends = []
     for held in _stretches((table.voltage_v > _FULL_SHARE * full_v) & (c_rate > 0.002)):
-        long_enough = np.ptp(table.time_s[held]) >= _MIN_TAPER_S
-        if long_enough and c_rate[held][-1] < min(_TAPER_C_RATE, 0.5 * c_rate[held].max()):
+        time_s, taper = table.time_s[held], c_rate[held]
+        if np.ptp(time_s) < _MIN_TAPER_S:
+            continue
+        # A charger that just stops leaves one low row. A taper is already low a while before its end.
+        late = np.interp(time_s[-1] - _MIN_TAPER_S / 4, time_s, taper)
+        if taper[-1] < _TAPER_C_RATE and late < 0.5 * taper.max():
             ends.append(held.stop - 1)
     return np.array(ends, np.intp)
 

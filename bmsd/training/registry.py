@@ -60,6 +60,7 @@ def train_parts(
 ) -> dict[str, Part]:
     wanted = {*IN_EVERY_BUNDLE, *(part for method in methods for part in METHODS[method].parts)}
     if NARX_PART in wanted and data.aged:
+        classifier.check_trigger(data, options.trigger_ah)
         wanted.add(CLASSIFIER_PART)
     done: dict[str, Part] = {}
     for name, trainer in TRAINERS.items():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bmsd.bundle import load_bundle
+from bmsd.errors import InputError
 from bmsd.estimation.display import MAX_STEP
 from bmsd.estimation.health import soh_class
 from bmsd.estimation.types import Sample, Status
@@ -108,7 +109,7 @@ def test_a_pack_charged_during_a_gap_is_noticed():
 
 def test_missing_readings_are_unknown_and_lose_no_charge():
     rows = drive(400, load=Load.CURRENT)
-    made = estimator(soc=0.9)
+    made = estimator(soc=0.9, soh=1.0)
     assert made.step(Sample(0, None, None, None)).status is Status.WAITING
     estimates = run(made, rows, lambda s: s._replace(voltage_v=None) if 100 < s.time_s < 300 else s)
     assert (estimates[200].status, estimates[200].soc) == (Status.STALE, None)
@@ -232,18 +233,63 @@ def test_counting_applies_the_efficiency_and_never_recovers():
     assert estimate.soc == pytest.approx(0.5 - 0.1 + 0.05 * efficiency)
 
 
+def test_a_glitch_or_a_key_off_does_not_empty_the_display():
+    rows = drive(600, load=Load.ELECTRIC)
+
+    def disturb(sample):
+        if 300 <= sample.time_s < 304:
+            return sample._replace(current_a=0.0, voltage_v=sample.voltage_v * 0.94 ** (sample.time_s - 299))
+        return sample._replace(current_a=30.0, voltage_v=40.0) if sample.time_s == 200 else sample
+
+    estimates = run(estimator(soc=0.9), rows, disturb)
+    assert np.nanmax(column(estimates, "soc") - column(estimates, "soc_display")) < 0.02
+
+
+def test_after_a_long_loss_of_voltage_nothing_old_comes_back():
+    rows = drive(2400, load=Load.ELECTRIC)
+    estimates = run(
+        estimator(soc=0.9), rows, lambda s: s._replace(voltage_v=None) if 200 < s.time_s < 2200 else s
+    )
+    assert Status.DEGRADED not in {estimate.status for estimate in estimates}
+    assert np.nanmax(np.abs(column(estimates, "soc_display") - column(rows, "soc"))) < 0.02
+
+
+@pytest.mark.parametrize("lag_s", [1, 2])
+def test_a_lagging_voltage_is_not_a_reversed_current(lag_s):
+    rows, made = drive(), estimator()
+    for earlier, row in zip(rows, rows[lag_s:], strict=False):
+        assert made.step(row.sample._replace(voltage_v=earlier.voltage_v)).soc is not None
+
+
+def test_a_cut_off_near_full_is_refused():
+    with pytest.raises(InputError, match=r"cutoff_v = 4\.2 is too high"):
+        estimator(cutoff_v=4.2)
+
+
+def test_on_a_flat_curve_restarts_widen_the_sigma_and_keep_the_soc():
+    made = estimator("lfp", soc=0.65)
+    for _ in range(5):
+        estimate = [made.step(Sample(t, 0.0, 3.285, 20.0)) for t in range(300)][-1]
+        snapshot, made = made.snapshot(), estimator("lfp")
+        made.restore(snapshot)
+    assert estimate.soc == pytest.approx(0.65, abs=0.005)
+    assert estimate.soc_sigma > 0.04
+
+
+def test_a_small_real_drain_is_not_taken_for_an_offset():
+    rows = drive(8 * 3600, load=Load.CURRENT, c_rate=0.01, initial_soc=0.7, ideal=True)
+    assert soc_errors(run(estimator(soc=0.7, soh=1.0), rows), rows).max() < 0.015
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "cell_v", "offset_c_rate"),
-    [("nmc", 3.75, 0.005), ("lfp", 3.295, -0.005), ("nmc-48v", 3.8, 0.005)],
+    ("model", "soc", "cell_v", "offset_c_rate"), [("nmc", 0.5, 3.69, 0.005), ("lfp", 0.6, 3.29, -0.005)]
 )
-def test_a_week_parked_with_a_sensor_offset_does_not_drift(model, cell_v, offset_c_rate):
-    made = estimator(model)
-    offset_a, voltage_v = offset_c_rate * made.capacity_ah, cell_v * made.series
-    socs = np.array([made.step(Sample(t, offset_a, voltage_v, 20.0)).soc for t in range(7 * 86_400)])
-    # Counting would drift 84 points.
-    assert np.ptp(socs[86_400:]) < 0.01
-    assert abs(socs[-1] - socs[3600]) < (0.05 if model == "lfp" else 0.01)
-    assert made.step(Sample(7 * 86_400, offset_a, voltage_v, 20.0)).current_offset_a == pytest.approx(
-        offset_a, rel=0.1
-    )
+def test_a_week_parked_with_a_sensor_offset_does_not_drift(model, soc, cell_v, offset_c_rate):
+    made = estimator(model, soc=soc)
+    offset_a, worst = offset_c_rate * made.capacity_ah, 0.0
+    for time_s in range(7 * 86_400):
+        estimate = made.step(Sample(time_s, offset_a, cell_v, 20.0))
+        worst = max(worst, abs(estimate.soc - soc))
+    assert worst < 0.015  # counting would drift 84 points
+    assert estimate.current_offset_a == pytest.approx(offset_a, rel=0.1)

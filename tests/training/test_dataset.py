@@ -22,7 +22,7 @@ def columns(duration_s=14_000):
 
 def build(duration_s=14_000, series=14, capacity_ah=60, starts_full=False, **changes):
     original = columns(duration_s)
-    table = original | {name: change(original) for name, change in changes.items()}
+    table = original | {name.removesuffix("_column"): change(original) for name, change in changes.items()}
     notes = []
     logs = [
         Log("drive.csv", Table.of({name: values for name, values in table.items() if values is not None}))
@@ -63,6 +63,8 @@ def test_certain_faults_are_corrected_with_a_note(changes, words):
         ({"current_a": lambda c: 1000 * c["current_a"]}, "current's unit"),
         ({"soc": lambda c: 1 - c["soc"]}, "depth of discharge"),
         ({"temperature_c": lambda c: c["temperature_c"] + 273}, "temperature"),
+        ({"capacity_ah_column": lambda c: 60_000 + 0 * c["soc"]}, "the capacity at that age in Ah"),
+        ({"capacity_ah_column": lambda c: 60 * (1.15 - c["soc"])}, "running count"),
         ({"duration_s": 600}, "too little data"),
         ({"duration_s": 2000, "soc": lambda _: None}, "Record a charge to full"),
     ],
@@ -71,6 +73,26 @@ def test_other_faults_are_refused_with_the_cause(arguments, words):
     with pytest.raises(InputError, match=words) as refusal:
         build(**arguments)
     assert str(refusal.value).startswith("drive.csv: ")
+
+
+def test_a_few_impossible_values_are_holes():
+    data, notes = build(soc=lambda c: np.where(c["time_s"] % 1000 == 0, -1, c["soc"]))
+    assert "14 such values are left out" in notes
+    assert data.cell.soc[0] > 0
+
+
+def test_a_charge_that_stops_short_is_not_full():
+    rows = drive(9000, load=Load.CHARGE, c_rate=0.15, initial_soc=0.4, ideal=True)
+    table = {name: column(rows, name) for name in MEASURED}
+    table["current_a"][-1] /= 4
+    with pytest.raises(InputError, match="no full charge"):
+        training_set([Log("charge.csv", Table.of(table))], 60, 14)
+
+
+def test_logs_that_stay_far_from_empty_do_not_set_the_cut_off():
+    data, notes = build(soc=lambda c: np.where(c["soc"] > 0.45, c["soc"], np.nan))
+    assert "cut-off is guessed" in notes
+    assert data.cell.cutoff_v < 3.0
 
 
 def test_labels_are_counted_from_a_full_charge():

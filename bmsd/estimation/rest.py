@@ -1,0 +1,72 @@
+"""The SOC of a resting cell, from its open-circuit voltage.
+
+Logs seldom hold long rests at every SOC, and a network mistakes one for the slow test that it did see.
+The voltage curve is less exact, but knows where it is flat.
+"""
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID, Circuit
+from bmsd.estimation.soc_filter import Belief
+
+_QUIET_C_RATE = 0.025
+_REST_S = 120  # shorter stops are part of any drive
+_ERROR_V = 0.02  # hysteresis, unfinished relaxation and the curve's own error
+_MIN_SIGMA = 0.01
+_RENEW_S = 10
+_PARKED_S = 900
+_STILL_V, _MOVED_V = 0.001, 0.003
+_PARKED_SIGMA_C_RATE = 0.001
+
+
+class Parked:
+    """A small current under which the voltage stands still for long is the sensor's offset, not a drain."""
+
+    def __init__(self) -> None:
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        self._seconds, self._c_rate, self._cell_v = 0, 0.0, 0.0
+        self._last_v: float | None = None
+        self._settled_v: float | None = None
+
+    def push(self, c_rate: float, cell_v: float) -> Belief | None:
+        """The offset, once in each quarter of an hour that shows it."""
+        if not -_QUIET_C_RATE < c_rate < _QUIET_C_RATE:
+            if self._seconds or self._last_v:
+                self.interrupt()
+            return None
+        self._seconds += 1
+        self._c_rate += c_rate
+        self._cell_v += cell_v
+        if self._seconds < _PARKED_S:
+            return None
+        c_rate, cell_v = self._c_rate / _PARKED_S, self._cell_v / _PARKED_S
+        last_v, self._last_v = self._last_v, cell_v
+        self._seconds, self._c_rate, self._cell_v = 0, 0.0, 0.0
+        if last_v is None or abs(cell_v - last_v) > _STILL_V:
+            return None
+        # A real drain shows in the end, however coarse the voltage signal.
+        self._settled_v = self._settled_v or cell_v
+        return Belief(c_rate, _PARKED_SIGMA_C_RATE) if abs(cell_v - self._settled_v) < _MOVED_V else None
+
+
+class Rest:
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        self._quiet_s = 0
+        self._reading: Belief | None = None
+
+    def push(self, c_rate: float, cell_v: float, temperature_c: float, age_s: int) -> Belief | None:
+        """A reading if the cell is at rest: for a while, or ever since the start."""
+        if not -_QUIET_C_RATE < c_rate < _QUIET_C_RATE:
+            self._quiet_s, self._reading = 0, None
+            return None
+        quiet_s = self._quiet_s = min(self._quiet_s + 1, age_s)
+        if quiet_s < min(_REST_S, age_s):
+            return None
+        if self._reading is None or quiet_s % _RENEW_S == 1:
+            curve = self._circuit.curves(temperature_c)[0]
+            low, high = np.interp([cell_v - _ERROR_V, cell_v + _ERROR_V], curve, SOC_GRID).tolist()
+            self._reading = Belief((low + high) / 2, max((high - low) / 2, _MIN_SIGMA))
+        return self._reading
