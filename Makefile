@@ -2,7 +2,7 @@ PYTHON ?= python3
 DEV := .venv/bin
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: bench demo test test-slow test-vcan lint
+.PHONY: bench comparison demo models test test-slow test-vcan lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/bmsd demo
@@ -21,6 +21,12 @@ lint: .venv/installed
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports
+
+comparison: .venv/installed
+	$(DEV)/python -m tests.comparison
+
+models: .venv/installed
+	models/build
 
 bench: .venv/bench
 	PYTHONPATH=$< $(DEV)/python -m tests.benchmarks $(BENCH)

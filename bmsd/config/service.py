@@ -110,6 +110,6 @@ class OutputConfig(ProtectionConfig):
     message: str
     dbc: ConfigPath | None = None  # default: the pack's if it has the message, else the shipped one
     id: StrictInt | None = Field(None, ge=0, le=0x1FFFFFFF)  # default: the DBC's
-    period_s: Number = Field(1.0, ge=0.01, le=3600)
+    period_s: Number = Field(default=1.0, ge=0.01, le=3600)
     when_stale: Literal["not_available", "silent"] = "not_available"
     signals: dict[str, OutputSignalConfig] = Field(default_factory=dict)

@@ -90,5 +90,5 @@ class ProtectionConfig(Section):
     """The counter and CRC of one message, by the names of their signals."""
 
     counter: str | None = None
-    counter_max: StrictInt | None = Field(None, gt=0)  # default: the largest value that fits
+    counter_max: StrictInt | None = Field(default=None, gt=0)  # default: the largest value that fits
     crc: CrcConfig | None = None

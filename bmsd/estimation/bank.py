@@ -109,7 +109,7 @@ class Bank:
         self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
         past, c_rate = self._features.values(offset_c_rate), c_rate - offset_c_rate
         loop = self._narx
-        rested = self._rest and self._rest.push(c_rate, cell_v, temperature_c, self._features.age_s)
+        rested = self._rest.push(c_rate, cell_v, temperature_c, self.age_s) if self._rest else None
         if rested:
             self.soc, self.sigma = rested
             loop.soc = self.soc

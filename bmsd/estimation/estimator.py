@@ -50,7 +50,7 @@ class Estimator:
         cell = model.cell
         if cutoff_v and cutoff_v > 0.9 * cell.full_v:
             raise InputError(
-                f"cutoff_v = {cutoff_v:g} is too high: the cell of {model.source} is full at {cell.full_v:g} V"
+                f"{model.source}: cutoff_v = {cutoff_v:g} is too high for a cell full at {cell.full_v:g} V"
             )
         self._model = model
         self.capacity_ah = capacity_ah or cell.capacity_ah

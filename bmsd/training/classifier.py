@@ -92,7 +92,7 @@ def _choose_trigger(corpus: Corpus, throughput: float | None) -> tuple[Trigger, 
 
     def window_sums(values: Floats) -> Floats:
         total = np.concatenate([[0.0], np.cumsum(values), np.full(WINDOW_S - 1, np.nan)])
-        return np.asarray(total[WINDOW_S:] - total[:-WINDOW_S]) / 3600
+        return np.asarray((total[WINDOW_S:] - total[:-WINDOW_S]) / 3600)
 
     moved, drawn = window_sums(np.abs(corpus.c_rate)), window_sums(corpus.c_rate)
     if throughput is None:

@@ -35,9 +35,8 @@ def label(logs: list[Log], capacity_ah: float, starts_full: bool, note: Note) ->
         if starts_full:
             fulls = np.union1d(fulls, [0])
         if len(fulls):
-            note(
-                f"{log.name}: labelled by counting charge from full, taken as {log.table.voltage_v[fulls[-1]]:.4g} V"
-            )
+            taken_v = log.table.voltage_v[fulls[-1]]
+            note(f"{log.name}: labelled by counting charge from full, taken as {taken_v:.4g} V")
             labelled.append(log.with_columns(soc=_counted(log, fulls, capacity_ah)))
         elif not np.isnan(log.table.reference_soc).all():
             note(f"{log.name}: labelled from reference_soc, so the model can be no better than that figure")

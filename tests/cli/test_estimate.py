@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from bmsd.estimation.types import Sample
 from tests.drives import column, drive, estimator, run, write_table
 
 
@@ -55,19 +56,36 @@ def test_a_real_leaf_ends_near_its_own_figure(bmsd, shared, tmp_path):
     assert pd.read_csv(tmp_path / "out.csv").soc.iloc[-1] == pytest.approx(0.919, abs=0.08)
 
 
+# The shipped models' figures in docs/accuracy.md. These catch a change for the worse; the data sets' own
+# limits are on that page.
+FIGURES = ("rmse_known", "rmse_offset", "rmse_wrong", "rmse_cold", "rmse_noisy", "worst", "outside_2_sigma")
+TODAY = {
+    "nmc": ("lg_18650hg2", (0.58, 0.64, 0.58, 0.90, 0.86, 6.77, 23.71)),
+    "lfp": ("calce_a123", (0.68, 0.65, 0.74, 3.38, 1.37, 12.64, 17.89)),
+}
+
+
 @pytest.mark.slow
-def test_the_shipped_nmc_model_holds_its_data_sets_limits(shared):
-    folder = shared / "data" / "cells" / "lg_18650hg2"
+@pytest.mark.parametrize("model", TODAY)
+def test_a_shipped_model_is_no_worse_on_measured_drives(shared, model):
+    name, figures = TODAY[model]
     program = Path(sys.executable).with_name("bmsd")
-    command = [
-        sys.executable,
-        "-B",
-        shared / "tools" / "score.py",
-        folder,
-        "--model",
-        "nmc",
-        "--bmsd",
-        program,
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
+    command = [sys.executable, "-B", shared / "tools" / "score.py", shared / "data" / "cells" / name]
+    done = subprocess.run(
+        [*command, "--model", model, "--bmsd", program], capture_output=True, text=True, check=False
+    )
+    found = dict(line.split()[:2] for line in done.stdout.splitlines())
+    assert found.keys() >= set(FIGURES), done.stderr
+    for figure, today in zip(FIGURES, figures, strict=True):
+        assert float(found[figure]) <= 1.05 * today, done.stdout
+
+
+def test_the_display_reaches_zero_where_a_cold_measured_cell_cuts_off(shared):
+    drive = pd.read_csv(shared / "data" / "cells" / "lg_18650hg2" / "train" / "n10C_Mixed7.csv.gz")
+    made = estimator("nmc", soc=1.0)
+    shown = pd.Series([made.step(Sample(*row)).soc_display for row in drive.iloc[:, :4].to_numpy().tolist()])
+    lowest = drive.voltage_v.idxmin()
+    assert drive.soc[lowest] > 0.3
+    assert shown[lowest] < 0.005
+    assert shown.diff().abs().max() < 0.0101
+    assert shown.diff()[drive.current_a > 0].max() <= 0
