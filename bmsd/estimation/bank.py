@@ -18,6 +18,7 @@ from bmsd.estimation.soc_filter import Belief, Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
 _YOUNG_S, _YOUNG_DISTRUST = 50, 4.0
+_BRAKING_S = 20
 _NUDGE_C_RATE = 0.005
 _TEMPERATURE_MARGIN_C = 5.0
 _TEMPERATURE_SIGMA_PER_C = 0.002  # what each degree outside the trained range adds to a reading's deviation
@@ -81,6 +82,8 @@ class Bank:
         low_v, high_v = self._cell.voltage_v
         self._c_rate_bounds = (1.2 * min(low_c, 0) - 0.1, 1.2 * max(high_c, 0) + 0.1)
         self._sustained_bounds = (1.15 * min(low_s, 0) - 0.05, 1.15 * max(high_s, 0) + 0.05)
+        # A model that saw only braking must notice a charger before its readings overrule a stored SOC.
+        self._charge_peak_s = _BRAKING_S if low_s > -0.25 else features.SUSTAINED_TIME_S
         self._voltage_bounds = (low_v - 0.01 * high_v, 1.01 * high_v)
         self.restart(None)
 
@@ -159,7 +162,9 @@ class Bank:
         if not self._c_rate_bounds[0] <= c_rate <= self._c_rate_bounds[1]:
             return "the current is outside the model's trained range; check `capacity_ah`"
         # A young mean is still that of a single peak.
-        sustained_c_rate *= min(self._features.age_s / features.SUSTAINED_TIME_S, 1.0)
+        peak_s = self._charge_peak_s if sustained_c_rate < 0 else features.SUSTAINED_TIME_S
+        if self._features.age_s < peak_s:
+            sustained_c_rate *= self._features.age_s / peak_s
         if not self._sustained_bounds[0] <= sustained_c_rate <= self._sustained_bounds[1]:
             kind = "charge" if sustained_c_rate < 0 else "discharge"
             return f"a sustained {kind} at this rate is outside the model's trained range; counting charge"

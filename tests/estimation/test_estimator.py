@@ -276,6 +276,13 @@ def test_on_a_flat_curve_restarts_widen_the_sigma_and_keep_the_soc():
     assert estimate.soc_sigma > 0.04
 
 
+def test_a_model_that_never_saw_a_charge_counts_one_and_keeps_the_stored_soc():
+    rows = drive(3000, load=Load.CHARGE, c_rate=0.5, initial_soc=0.1, ideal=True)
+    estimates = run(estimator("nmc", soc=0.1, capacity_ah=60, series=14), rows)
+    assert soc_errors(estimates, rows).max() < 0.02
+    assert "sustained charge" in estimates[-1].reason
+
+
 def test_a_small_real_drain_is_not_taken_for_an_offset():
     rows = drive(8 * 3600, load=Load.CURRENT, c_rate=0.01, initial_soc=0.7, ideal=True)
     assert soc_errors(run(estimator(soc=0.7, soh=1.0), rows), rows).max() < 0.015
