@@ -53,7 +53,8 @@ def test_logs_of_many_ages_give_a_bank_that_tells_them_apart(bmsd, tmp_path):
     bmsd("simulate", "--campaign", 16, "--output", tmp_path / "logs")
     bmsd("train", tmp_path / "logs", *PACK, "--effort", 0.15, "--output", tmp_path / "pack")
     for soh, classes in ((0.98, (1, 2)), (0.76, (4, 5))):
-        estimate = run(estimator(str(tmp_path / "pack"), method="narx"), drive(2400, soh=soh))[-1]
+        estimate = run(estimator(str(tmp_path / "pack")), drive(2400, soh=soh))[-1]
+        assert 1 + estimate.soh_probabilities.index(max(estimate.soh_probabilities)) in classes
         assert estimate.soh_class in classes
 
 
