@@ -26,18 +26,19 @@ def _cubature(function: Function, mean: Vector, root: Root) -> tuple[float, Vect
     """
     a, b, c, d = mean
     s00, s10, s11, s20, s21, s22, s30, s31, s32, s33 = root
-    up0 = function(a + 2 * s00, b + 2 * s10, c + 2 * s20, d + 2 * s30)
-    down0 = function(a - 2 * s00, b - 2 * s10, c - 2 * s20, d - 2 * s30)
-    up1 = function(a, b + 2 * s11, c + 2 * s21, d + 2 * s31)
-    down1 = function(a, b - 2 * s11, c - 2 * s21, d - 2 * s31)
-    up2 = function(a, b, c + 2 * s22, d + 2 * s32)
-    down2 = function(a, b, c - 2 * s22, d - 2 * s32)
-    up3 = function(a, b, c, d + 2 * s33)
-    down3 = function(a, b, c, d - 2 * s33)
+    w, x, y, z = s00 + s00, s10 + s10, s20 + s20, s30 + s30
+    up0, down0 = function(a + w, b + x, c + y, d + z), function(a - w, b - x, c - y, d - z)
+    x, y, z = s11 + s11, s21 + s21, s31 + s31
+    up1, down1 = function(a, b + x, c + y, d + z), function(a, b - x, c - y, d - z)
+    y, z = s22 + s22, s32 + s32
+    up2, down2 = function(a, b, c + y, d + z), function(a, b, c - y, d - z)
+    z = s33 + s33
+    up3, down3 = function(a, b, c, d + z), function(a, b, c, d - z)
     pair0, pair1, pair2, pair3 = up0 + down0, up1 + down1, up2 + down2, up3 + down3
-    pair = (pair0 + pair1 + pair2 + pair3) / 4
-    bend = hypot(pair0 - pair, pair1 - pair, pair2 - pair, pair3 - pair) / 4
-    return pair / 2, ((up0 - down0) / 4, (up1 - down1) / 4, (up2 - down2) / 4, (up3 - down3) / 4), bend * bend
+    pair = (pair0 + pair1 + pair2 + pair3) * 0.25
+    bend = hypot(pair0 - pair, pair1 - pair, pair2 - pair, pair3 - pair) * 0.25
+    slopes = ((up0 - down0) * 0.25, (up1 - down1) * 0.25, (up2 - down2) * 0.25, (up3 - down3) * 0.25)
+    return pair * 0.5, slopes, bend * bend
 
 
 def _absorb(root: Root, w: float, x: float, y: float, z: float) -> Root:

@@ -146,6 +146,9 @@ class Bank:
         if self._cell.temperature_c is None:
             return 0.0
         low, high = self._cell.temperature_c
+        if low <= temperature_c <= high:
+            self._extra_sigma, self.caution = 0.0, None
+            return temperature_c
         nearest = min(max(temperature_c, low), high)
         beyond_c = abs(temperature_c - nearest)
         self._extra_sigma = beyond_c * _TEMPERATURE_SIGMA_PER_C

@@ -46,7 +46,8 @@ class Display:
                 # The next peak may be the last, and the gauge needs some seconds to get to 0.
                 cell_v = self._open_v - _PEAK_SAG * self._peak_c_rate * resistance_v_per_c
             # The share of the charge that is within reach shrinks as load peaks come near the cut-off.
-            usable = min(usable, max((cell_v - self._cutoff_v) / self._headroom_v, 0.0))
+            if (headroom := (cell_v - self._cutoff_v) / self._headroom_v) < usable:
+                usable = max(headroom, 0.0)
         elif c_rate > _LOADED_C_RATE:
             self._open_v = before_v - _GLITCH_FOLLOW_V
         self._usable = usable

@@ -23,6 +23,7 @@ _CONVERGED_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone
 _NO_TEMPERATURE_S = 60
 _OFF_S = 60
+_new_tuple = tuple.__new__  # half the cost of a named tuple's own constructor
 _REVERSED = (
     "the current's sign is reversed: the voltage rises with it. bmsd counts discharge as positive; "
     "negate the signal's `scale`, or give a table --current-sign charge"
@@ -81,7 +82,7 @@ class Estimator:
         self._resume(soc, STORED_SOC_SIGMA, soh)
 
     def step(self, sample: Sample) -> Estimate:
-        time_s, current_a, voltage_v, temperature_c = sample[:4]
+        time_s, current_a, voltage_v, temperature_c, _, _ = sample
         if current_a is None or not isfinite(current_a):
             return self._without_soc(time_s, "no current")
         c_rate = current_a / self.capacity_ah
@@ -107,7 +108,7 @@ class Estimator:
         if self._sign.reversed:
             self._method.skip(inf)
             return self._with_health(Estimate(time_s, Status.DEGRADED, _REVERSED))
-        second = Second(c_rate, cell_v, self._temperature_c, sample)
+        second = _new_tuple(Second, (c_rate, cell_v, self._temperature_c, sample))
         self._method.step(second)
         estimate = self._estimate(time_s, second)
         if estimate.soc is not None:
@@ -225,7 +226,7 @@ class Estimator:
             return self._with_health(
                 Estimate(time_s, Status.DEGRADED, method.misfit or "the method has no SOC")
             )
-        soc = min(max(soc, 0.0), 1.0)
+        soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
 
         reason = method.misfit
         if self._seconds_without_temperature > _NO_TEMPERATURE_S and self._model.cell.temperature_c:

@@ -13,6 +13,8 @@ MEAN_TIMES_S = (8, 40, 160, 600)
 RESISTANCE_TIME_S = 300
 # The mean square step of C-rate at which a measured resistance counts half.
 _EXCITATION_FLOOR = 1e-3
+# The youths end at 1e-22, before they reach the subnormal floats that slow a network down.
+_GROWN_S = 1000
 
 NAMES = (
     "c_rate",
@@ -66,7 +68,7 @@ class Features:
             cd + (c_rate - cd) / td,
             vd + (cell_v - vd) / td,
         )
-        step, time_s = c_rate - c1, min(RESISTANCE_TIME_S, age_s)
+        step, time_s = c_rate - c1, age_s if age_s < RESISTANCE_TIME_S else RESISTANCE_TIME_S
         self._step_power = self._step_power + (step * step - self._step_power) / time_s
         self._step_drop = self._step_drop + (step * (v1 - cell_v) - self._step_drop) / time_s
 
@@ -76,12 +78,12 @@ class Features:
         ca, va, cb, vb, cc, vc, cd, vd = self._means
         less, power = offset_c_rate, self._step_power + _EXCITATION_FLOOR
         c0, cb, cc = c0 - less, cb - less, cc - less
-        resistance = self._step_drop / power
+        resistance, age_s = self._step_drop / power, self.age_s
         # fmt: off
         return [
             c0, v0, temperature_c, c1 - less, v1, c2 - less, v2,
             ca - less, va, cb, vb, cc, vc, cd - less, vd,
             resistance, self._step_power / power, resistance * c0, resistance * cb, resistance * cc,
-            0.95**self.age_s, 0.997**self.age_s,
+            0.95**age_s if age_s < _GROWN_S else 0.0, 0.997**age_s if age_s < 17 * _GROWN_S else 0.0,
         ]
         # fmt: on

@@ -35,6 +35,6 @@ class Fit:
             self._outside, self._outside_s = outside, min(self._outside_s + 1, 2 * _OUTSIDE_TIME_S)
         elif self._outside_s:
             self._outside_s -= 1
-        if self._outside_s >= min(_OUTSIDE_TIME_S, age_s):
+        if self._outside_s >= _OUTSIDE_TIME_S or self._outside_s >= age_s:
             return self._outside
         return MISFIT if self._power > _MISFIT_SIGMAS**2 else None
