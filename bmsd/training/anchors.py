@@ -3,6 +3,7 @@
 import numpy as np
 
 from bmsd.estimation.anchors import ANCHOR_SIGMA, EMPTY_SOC, TAPER_S, Empty, Full
+from bmsd.training.rows import stretches
 from bmsd.training.types import TrainingSet
 
 _FEWEST = 2
@@ -19,9 +20,9 @@ def learn_full(data: TrainingSet) -> Full | None:
         labels = []
         for run in data.runs:
             held = (run.cell_v >= cell_v) & (run.c_rate < -0.3 * c_rate)
-            edges = np.flatnonzero(np.diff(held, prepend=False, append=False)).reshape(-1, 2)
-            for start, stop in edges[edges[:, 1] - edges[:, 0] > TAPER_S]:
-                second = start + np.argmax(run.c_rate[start:stop] >= -c_rate)
+            for stretch in stretches(held):
+                start = stretch.start
+                second = start + np.argmax(run.c_rate[stretch] >= -c_rate)
                 if second - start >= TAPER_S and run.c_rate[second] < -0.7 * c_rate:
                     labels.append(run.soc[second])
         known = np.array(labels)[~np.isnan(labels)]

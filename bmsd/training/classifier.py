@@ -45,12 +45,12 @@ def fit(
     targets = -np.diff(below, prepend=1.0, append=0.0).astype(np.float32)
 
     mean, matrix = whitening(rows)
-    layers, unseen, unseen_targets = ensemble.fit_members(
+    layers, outputs, wanted = ensemble.fit_members(
         init_layers(rng, (len(trigger.NAMES), *HIDDEN, CLASSES), MEMBERS),
         ((rows - mean) @ matrix).astype(np.float32),
         targets,
         corpus.folds(MEMBERS)[:, index],
-        lambda logits, wanted: -(wanted * jax.nn.log_softmax(logits)).sum(axis=-1).mean(),
+        lambda logits, shares: -(shares * jax.nn.log_softmax(logits)).sum(axis=-1).mean(),
         steps=int(STEPS * effort),
         rate=4e-3,
         batch=128,
@@ -58,6 +58,7 @@ def fit(
         report=lambda done: progress("Fitting the SOH classifier", done),
     )
     # As sure as it had a right to be on files that it never saw.
+    unseen, unseen_targets = np.vstack(outputs), np.vstack(wanted)
     sharpness = minimize_scalar(
         lambda factor: -np.mean(unseen_targets * log_softmax(factor * unseen, axis=-1)), bounds=(0.4, 1.0)
     ).x

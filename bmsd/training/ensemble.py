@@ -33,10 +33,10 @@ def fit_members(
     batch: int,
     weight_decay: float,
     report: Callable[[float], None],
-) -> tuple[Layers, Any, Any]:
+) -> tuple[Layers, list[Any], list[Any]]:
     """Fit without each member's held-out rows, then go on with all.
 
-    Returns the layers, and the outputs and targets of the held-out rows as they were between the two.
+    Returns the layers, and each member's outputs and targets on its held-out rows between the two fits.
     """
     rng, members = np.random.default_rng(0), len(held_out)
 
@@ -57,9 +57,7 @@ def fit_members(
     layers = adam.fit(layers, first, steps=steps * 2 // 5, rate=rate, report=lambda done: report(0.4 * done))
     some = slice(None, None, max(1, len(rows) // 300_000))
     outputs, unseen = predict(layers, rows[some]), held_out[:, some]
-    if not unseen.any():
-        unseen = ~unseen
-    unseen_targets = np.broadcast_to(targets[some], (members, *targets[some].shape))[unseen]
+    unseen = np.where(unseen.any(axis=1, keepdims=True), unseen, True)
 
     second = (rows, targets, choices(np.ones_like(held_out)))
     layers = adam.fit(
@@ -70,7 +68,7 @@ def fit_members(
         seed=1,
         report=lambda done: report(0.4 + 0.6 * done),
     )
-    return layers, outputs[unseen], unseen_targets
+    return layers, [outputs[n, unseen[n]] for n in range(members)], [targets[some][mask] for mask in unseen]
 
 
 def side_by_side(layers: Layers) -> Layers:

@@ -1,6 +1,6 @@
 """The training logs replayed many at a time, joined at random places and with disturbed sensors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from bmsd.estimation.features import Features, Value
 from bmsd.estimation.model import Floats
-from bmsd.training.types import TrainingSet
+from bmsd.training.types import Run, TrainingSet
 
 Indices = NDArray[np.int64]
 
@@ -36,10 +36,10 @@ class Moment(NamedTuple):
 
 
 class Corpus:
-    """All runs end to end, as flat arrays."""
+    """All runs end to end, as flat arrays. Invented ones come last, and weigh as much as the logged."""
 
-    def __init__(self, data: TrainingSet) -> None:
-        runs = data.runs
+    def __init__(self, data: TrainingSet, invented: Sequence[Run] = ()) -> None:
+        runs = [*data.runs, *invented]
         self.c_rate = np.concatenate([run.c_rate for run in runs])
         self.cell_v = np.concatenate([run.cell_v for run in runs])
         self.soc = np.concatenate([run.soc for run in runs])
@@ -56,6 +56,9 @@ class Corpus:
         total = np.cumsum(magnitude)
         recent = (total - np.concatenate([np.zeros(300), total])[: len(total)]) / 300
         self.weight = np.where(np.isnan(self.soc), 0.0, np.minimum(recent, 1.0) + _REST_WEIGHT_C_RATE)
+        logged_s = self._logged_s = sum(lengths[: len(data.runs)])
+        if invented:
+            self.weight[logged_s:] *= self.weight[:logged_s].sum() / self.weight[logged_s:].sum()
         # A gateway often starts with the load, after a rest.
         before = total[_QUIET_S:-1] - total[: -_QUIET_S - 1]
         onsets = (
@@ -141,15 +144,15 @@ class Corpus:
 
     def folds(self, count: int) -> NDArray[np.bool_]:
         """For each of `count` networks, the seconds held out from it: whole files, if there are several."""
-        files = np.unique(self.file)
-        activity = np.array([np.abs(self.c_rate[self.file == file]).mean() for file in files])
+        logged = np.arange(len(self.file)) < self._logged_s
+        file = np.where(logged, self.file, -1)
+        files = np.unique(file[logged])
+        activity = np.array([np.abs(self.c_rate[file == one]).mean() for one in files])
         # A file unlike the rest, such as a slow test, has no stand-in and is never held out.
         files = files[activity > 0.4 * np.quantile(activity, 0.75)]
         if len(files) < 2:
-            return np.array([np.arange(len(self.file)) // 400 % count == fold for fold in range(count)])
+            return np.array([logged & (np.arange(len(file)) // 400 % count == fold) for fold in range(count)])
         # Dealt out in order of temperature, so that no network loses a whole climate.
-        files = files[
-            np.argsort([self.temperature_c[self.file == file].mean() for file in files], kind="stable")
-        ]
+        files = files[np.argsort([self.temperature_c[file == one].mean() for one in files], kind="stable")]
         groups = min(count, len(files))
-        return np.array([np.isin(self.file, files[fold % groups :: groups]) for fold in range(count)])
+        return np.array([np.isin(file, files[fold % groups :: groups]) for fold in range(count)])

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from bmsd.errors import InputError
 from bmsd.training.checks import Note
-from bmsd.training.rows import Log
+from bmsd.training.rows import Log, stretches
 
 _FULL_SHARE = 0.995  # of the highest charging voltage
 _TAPER_C_RATE = 0.1
@@ -52,15 +52,10 @@ def label(logs: list[Log], capacity_ah: float, starts_full: bool, note: Note) ->
     return labelled
 
 
-def _stretches(mask: NDArray[np.bool_]) -> list[slice]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
-
-
 def _without_overfull_charges(log: Log, capacity_ah: float, note: Note) -> Log:
     """A charge counted to well past full has gained its error all the way up."""
     soc = log.table.soc.copy()
-    for charge in _stretches(log.table.current_a < _REST_C_RATE * capacity_ah):
+    for charge in stretches(log.table.current_a < _REST_C_RATE * capacity_ah):
         labels = soc[charge][~np.isnan(soc[charge])]
         if len(labels) and labels[-1] > _OVERFULL and labels[-1] - labels[0] > 0.2:
             note(f"{log.name}: a charge is left out, as its SOC label ends at {labels[-1]:.2f}")
@@ -82,7 +77,7 @@ def _ends_of_charge(log: Log, capacity_ah: float, full_v: float) -> NDArray[np.i
     table = log.table
     c_rate = -table.current_a / capacity_ah
     ends = []
-    for held in _stretches((table.voltage_v > _FULL_SHARE * full_v) & (c_rate > 0.002)):
+    for held in stretches((table.voltage_v > _FULL_SHARE * full_v) & (c_rate > 0.002)):
         time_s, taper = table.time_s[held], c_rate[held]
         if np.ptp(time_s) < _MIN_TAPER_S:
             continue

@@ -1,8 +1,9 @@
 """Fitting the NARX bank.
 
 A network has two stages. Its trunk reads an SOC and an error scale from the recent past, and is fitted
-on logs joined at random places. Its gate weighs that against the fed-back SOC, and is fitted in closed
-loop from wrong starts. The feedback reaches the gate alone, so the network cannot learn to only count.
+on logged and invented drives, joined at random places. Its gate weighs that against the fed-back SOC, and is
+fitted in closed loop from wrong starts. The feedback reaches the gate alone, so the network cannot learn to
+only count.
 """
 
 from dataclasses import asdict, dataclass
@@ -20,9 +21,10 @@ from bmsd.estimation.model import Floats, Model
 from bmsd.estimation.narx import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
 from bmsd.estimation.parts import read_part
 from bmsd.training import anchors, ensemble, narx_graph
+from bmsd.training.invented import invent_drives
 from bmsd.training.joins import Corpus
 from bmsd.training.mlp import Adam, Layers, forward, init_layers, whitening
-from bmsd.training.narx_graph import GATE_SCALE, LOG_SIGMA_OFFSET, SOC_OFFSET, SOC_SCALE, Trunk
+from bmsd.training.narx_graph import GATE_SCALE, LOG_SIGMA_OFFSET, SOC_OFFSET, SOC_SCALE, YOUTHS, Trunk
 from bmsd.training.types import Part, Progress, TrainingSet
 
 HIDDEN = (48, 32)
@@ -30,7 +32,8 @@ HIDDEN = (48, 32)
 _STEPS, _WEIGHT_DECAYS = (8000, 40_000), (0.2, 0.02)
 _BATCH, _RATE = 256, 4e-3
 _JOINS, _JOIN_S = 5000, 2400
-_GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 480, 40
+_GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 600, 120
+_RECOVERY_S = 30  # not scored, or the gate would learn to stay open
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Pool:
 
 def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, effort: float = 1.0) -> Part:
     """`base` is a model to start from. `effort` scales the work, for tests."""
-    rng, corpus = np.random.default_rng(0), Corpus(data)
+    drives = invent_drives(data, effort, progress)
+    rng, corpus = np.random.default_rng(0), Corpus(data, drives)
     progress("Replaying the logs", 0.0)
     pool = _pool(corpus, rng, int(_JOINS * max(effort**0.5, 0.1)), data.aged)
     if base:
@@ -55,7 +59,7 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         start, rate = Trunk(mean, matrix, init_layers(rng, sizes, MEMBERS)), _RATE
         start.layers[0][0][:, len(features.NAMES) :] = 0.0
 
-    steps = np.clip(corpus.weight.sum() / 4, *_STEPS)
+    steps = _STEPS[1] if drives else np.clip(corpus.weight.sum() / 4, *_STEPS)
     layers, unseen, unseen_soc = ensemble.fit_members(
         start.layers,
         start.scale(pool.rows),
@@ -69,8 +73,10 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         report=lambda done: progress("Fitting the NARX networks", done),
     )
     trunk = Trunk(start.mean, start.matrix, layers)
-    errors = SOC_OFFSET + SOC_SCALE * unseen[:, 0] - unseen_soc
-    sigma_scale, sigma_floor = _calibrate(errors, np.exp(unseen[:, 1] + LOG_SIGMA_OFFSET))
+    errors = [SOC_OFFSET + SOC_SCALE * out[:, 0] - soc for out, soc in zip(unseen, unseen_soc, strict=True)]
+    sigmas = [np.exp(out[:, 1] + LOG_SIGMA_OFFSET) for out in unseen]
+    # The median, so that one odd file does not set the deviation for all.
+    sigma_scale, sigma_floor = np.median(list(map(_calibrate, errors, sigmas)), axis=0).tolist()
     layers[-1] = (layers[-1][0], layers[-1][1] + np.array([0, np.log(sigma_scale)], np.float32))
     gate = _fit_gate(corpus, rng, trunk, data.aged, effort, progress)
 
@@ -86,7 +92,7 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         sigma_floor=sigma_floor,
         sustained_c_rate=_joined_range(float(low), float(high), base),
         scaling={"mean": trunk.mean.tolist(), "whitening": trunk.matrix.tolist()},
-        validation_rmse=float(np.sqrt(np.mean(errors**2))),
+        validation_rmse=float(np.sqrt(np.mean(np.concatenate(errors) ** 2))),
         full=anchors.learn_full(data),
         empty=anchors.learn_empty(data),
     )
@@ -149,7 +155,7 @@ def _reading_loss(outputs: Any, soc: Any) -> Any:
 
 
 def _calibrate(errors: Floats, sigmas: Floats) -> tuple[float, float]:
-    """The factor and floor that make the networks' own sigma fit their errors on files they never saw."""
+    """The factor and floor that make a network's own sigma fit its errors on files that it never saw."""
 
     def cost(logs: Floats) -> float:
         variance = np.exp(2 * logs[0]) * sigmas**2 + np.exp(2 * logs[1])
@@ -173,7 +179,7 @@ def _fit_gate(
     columns = (
         SOC_OFFSET + SOC_SCALE * outputs[..., 0],
         outputs[..., 1],
-        rows[:, features.NAMES.index("youth_short")].reshape(index.shape),
+        *(rows[:, features.NAMES.index(name)].reshape(index.shape) for name in YOUTHS),
         rows[:, features.C_RATE].reshape(index.shape) / (3600 * corpus.soh[index]),
         np.nan_to_num([moment.soc for moment in moments]),
         usable,
@@ -185,22 +191,23 @@ def _fit_gate(
     def loss(gate: Layers, loops: Any, key: Any) -> Any:
         pick, size, sign = jax.random.split(key, 3)
         batch = loops[:, jax.random.randint(pick, (64,), 0, loops.shape[1])]
-        # Starts from nearly right to 30 points wrong.
+        # Most loops start as the estimator does, from the first reading; some up to 30 points beside it.
         wrong = 0.3 * jnp.exp(-6 * jax.random.uniform(size, (64,))) * jax.random.normal(sign, (64,))
+        wrong *= np.arange(64) < 16
 
         def step(soc: Any, second: Any) -> tuple[Any, Any]:
-            reading, log_sigma, youth, drawn, truth, counts = second.T
+            reading, log_sigma, short, long, drawn, truth, counts = second.T
             counted = soc - drawn
-            inputs = jnp.stack([(reading - counted) * GATE_SCALE, log_sigma, youth], axis=-1)
+            inputs = jnp.stack([(reading - counted) * GATE_SCALE, log_sigma, short, long], axis=-1)
             soc = counted + jax.nn.sigmoid(forward(gate, inputs)[:, 0] - 2) * (reading - counted)
             return soc, counts * jnp.sqrt((soc - truth) ** 2 + 0.002**2)
 
-        return 100 * jax.lax.scan(step, batch[0, :, 4] + wrong, batch)[1].mean()
+        return 100 * jax.lax.scan(step, batch[0, :, 0] + wrong, batch)[1][_RECOVERY_S:].mean()
 
     gate: Layers = Adam(loss).fit(
-        init_layers(rng, (3, 8, 1)),
+        init_layers(rng, (4, 8, 1)),
         loops,
-        steps=int(1500 * effort),
+        steps=int(1000 * effort),
         rate=0.03,
         report=lambda done: progress("Closing the loop", done),
     )

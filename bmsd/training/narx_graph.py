@@ -21,6 +21,7 @@ from bmsd.training.onnx_export import Graph, read_constants
 # The trunk's outputs are near 0 and of size 1 while it is fitted.
 SOC_OFFSET, SOC_SCALE, LOG_SIGMA_OFFSET = 0.5, 0.3, -3.0
 GATE_SCALE = 30.0
+YOUTHS = ("youth_short", "youth_long")
 _FEATURES = len(features.NAMES)
 _DOUBT_SCALE = 2 / MAX_DOUBT
 
@@ -59,9 +60,9 @@ def export(trunk: Trunk, gate: Layers, number: int | None) -> bytes:
     basis = np.eye(2 * MEMBERS + len(INPUTS))
     readings = SOC_SCALE * basis[:, 0 : 2 * MEMBERS : 2]
     reading, log_sigma = readings.mean(axis=1), basis[:, 1 : 2 * MEMBERS : 2].mean(axis=1)
-    counted, youth = (basis[:, 2 * MEMBERS + INPUTS.index(name)] for name in ("counted_soc", "youth_short"))
+    counted, *youths = (basis[:, 2 * MEMBERS + INPUTS.index(name)] for name in ("counted_soc", *YOUTHS))
     (gate_first, gate_bias), (gate_last, gate_last_bias) = gate
-    gate_inputs = np.column_stack([GATE_SCALE * (reading - counted), log_sigma, youth])
+    gate_inputs = np.column_stack([GATE_SCALE * (reading - counted), log_sigma, *youths])
     gate_bias = gate_bias + GATE_SCALE * SOC_OFFSET * gate_first[0]
     both = graph.op("Concat", members, graph.input, axis=1)
     gate_hidden = graph.op("Tanh", graph.dense(both, gate_inputs @ gate_first, gate_bias))

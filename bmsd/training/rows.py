@@ -32,3 +32,9 @@ class Log:
     def drawn_ah(self) -> Floats:
         """The charge that each row stands for."""
         return np.asarray(np.nan_to_num(self.table.current_a) * self.seconds() / 3600)
+
+
+def stretches(mask: NDArray[np.bool_]) -> list[slice]:
+    """Where the mask is true without a break."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
