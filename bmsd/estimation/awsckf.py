@@ -79,6 +79,10 @@ class Awsckf:
     def sigma(self, index: int) -> float:
         return hypot(*self.root[_ROWS[index]])
 
+    def slope_on_first(self, index: int) -> float:
+        """The regression of a state on the first."""
+        return self.root[_ROWS[index]][0] / self.root[0]
+
     def predict(self, process: Function, decay: float, noise_sigmas: Vector) -> None:
         """The time update (eq. 8-13). `noise_sigmas` is the floor under the adapted process noise."""
         a, b, c, _ = self.mean
@@ -98,9 +102,24 @@ class Awsckf:
         self, measured: float, measure: Function, noise_variance: float, *, adapt: bool = True
     ) -> None:
         """The measurement update (eq. 14-20). `noise_variance` is the floor under the adapted one."""
-        expected, (f0, f1, f2, f3), bend = _cubature(measure, self.mean, self.root)
-        error, spread = measured - expected, f0 * f0 + f1 * f1 + f2 * f2 + f3 * f3
-        noise_variance += bend
+        expected, slopes, bend = _cubature(measure, self.mean, self.root)
+        self._correct(measured - expected, slopes, noise_variance + bend, adapt)
+
+    def update_linear(self, measured: float, row: Vector, noise_variance: float) -> None:
+        """As `update`, where `row` times the states is measured. The rule's sums then have a closed form."""
+        (a, b, c, d), (w, x, y, z) = self.mean, row
+        s00, s10, s11, s20, s21, s22, s30, s31, s32, s33 = self.root
+        slopes = (
+            w * s00 + x * s10 + y * s20 + z * s30,
+            x * s11 + y * s21 + z * s31,
+            y * s22 + z * s32,
+            z * s33,
+        )
+        self._correct(measured - (w * a + x * b + y * c + z * d), slopes, noise_variance, True)
+
+    def _correct(self, error: float, slopes: Vector, noise_variance: float, adapt: bool) -> None:
+        f0, f1, f2, f3 = slopes
+        spread = f0 * f0 + f1 * f1 + f2 * f2 + f3 * f3
         excess = 0.0
         if adapt and self._adaptive:
             noise_variance, excess = self._adapt(error, spread, noise_variance)

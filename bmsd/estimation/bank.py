@@ -17,7 +17,8 @@ from bmsd.estimation.rest import Rest
 from bmsd.estimation.soc_filter import Belief, Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
-_YOUNG_S, _YOUNG_DISTRUST = 50, 4.0
+_YOUNG_S, _YOUNG_DISTRUST = 25, 4.0
+_UNSEEN_DISTRUST = 1.2  # a drive of a new kind, against the held-out files that set the network's deviation
 _BRAKING_S = 20
 _NUDGE_C_RATE = 0.005
 _TEMPERATURE_MARGIN_C = 5.0
@@ -137,6 +138,7 @@ class Bank:
         return Reading(soc, self._deviation(sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
 
     def _deviation(self, sigma: float) -> float:
+        sigma *= _UNSEEN_DISTRUST
         # Just after a start the load before it is unknown, and the network guesses it from its own logs.
         if (age_s := self._features.age_s) < 8 * _YOUNG_S:
             sigma *= 1 + _YOUNG_DISTRUST * exp(-age_s / _YOUNG_S)

@@ -17,7 +17,7 @@ from bmsd.estimation.types import Estimate, Sample, Status
 SNAPSHOT_VERSION = 1
 STORED_SOC_SIGMA = 0.002
 # What another maker's cell adds. No filter can see it: the whole voltage curve is shifted.
-BORROWED_SOC_SIGMA = 0.07
+BORROWED_SOC_SIGMA = 0.08  # so that two deviations cover the 15 points that were seen
 BORROWED_SOH_SIGMA = 0.05
 _CONVERGED_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone

@@ -1,36 +1,33 @@
 """The default method: the NARX bank, filtered.
 
-Two filters run. The main one trusts what it was given: the stored SOC, a good sensor, the known capacity.
-The witness, at a tenth of the rate, trusts none of that. It measures the capacity, and takes over
+Two filters run. The main one trusts what it was given: the stored SOC and the known capacity.
+The witness, at a tenth of the rate, trusts neither. It measures the capacity, and takes over
 when it contradicts the main one.
 """
 
 from dataclasses import dataclass
-from math import exp, hypot, inf, pi, sqrt
+from math import hypot, inf, sqrt
 from typing import Any
 
 from bmsd.estimation.anchors import ANCHOR_SIGMA, Anchors
 from bmsd.estimation.bank import Bank
-from bmsd.estimation.fit import MISFIT, Fit
+from bmsd.estimation.fit import MISFIT
 from bmsd.estimation.health import STORED_SIGMA, HealthTracker
 from bmsd.estimation.method import Health, Method, Second
 from bmsd.estimation.narx import ModelError
+from bmsd.estimation.offset import ANY_SENSOR, weigh_sensor
 from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
+from bmsd.estimation.witness import OFFSET_PRIOR, Dispute, Witness
 
-WITNESS_PERIOD_S = 10
 UNKNOWN_SOC_SIGMA = 0.3
-OFFSET_SIGMA_C_RATE = 0.008
-WITNESS_OFFSET_SIGMA_C_RATE = 0.015
 SAME_AGE_SOH_SIGMA = 0.003
 UNKNOWN_SOH_SIGMA = 0.1
 SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
-CONTRADICTION_SIGMAS = 3.0
-CONTRADICTION_CHECKS = 3
 _SETTLE_S = 60
+_FOLLOW_S, _FOLLOW_SIGMAS, _FOLLOW_WEIGHT = 600, 1.0, 8
 # Of a reading's deviation: the part that lasts a whole drive, and that no filter removes.
-_LASTING_SHARE = 0.55
+_LASTING_SHARE, _LASTING_SPAN_SOC = 0.4, 0.03
 _COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
-_CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
 _SWAPPED_SOH_SIGMA = 0.015
 _UNSAVED_SOC_SIGMA = 0.002
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
@@ -55,24 +52,17 @@ class NarxAwsckf(Method):
         self._health = HealthTracker()
         self._anchors = Anchors(bank.parameters.full, bank.parameters.empty)
         # What the main filter starts from, again if a stored SOC proves wrong.
-        self._offset_prior = Belief(0.0, OFFSET_SIGMA_C_RATE)
+        self._offset_prior = ANY_SENSOR
         self._soh_prior = Belief(trained_soh, UNKNOWN_SOH_SIGMA if bank.aged else SAME_AGE_SOH_SIGMA)
         self._main = self._new_main(Belief(0.5, UNKNOWN_SOC_SIGMA))
-        self._witness = SocFilter(
-            Belief(0.5, UNKNOWN_SOC_SIGMA),
-            Belief(0.0, WITNESS_OFFSET_SIGMA_C_RATE),
-            Belief(trained_soh, UNKNOWN_SOH_SIGMA),
-            adaptive=parts.adaptation,
-        )
-        self._seeded = self._witness_seeded = self._on_probation = False
-        self._offset_c_rate, self._soh = 0.0, trained_soh
-        self._offset = self._offset_prior
-        self._recent_c_rate = self._soc_per_c_rate = 0.0
-        self._pending_c_rate, self._pending_s = 0.0, 0
-        self._contradictions = self._unsettled_s = self._coasted_s = 0
-        self._doubt_sigma = self._lasting_sigma = 0.0
-        self._fit = Fit()
-        self._sound_soh, self._sound_health = self._witness.soh, self.health
+        self._witness = self._new_witness(OFFSET_PRIOR, Belief(trained_soh, UNKNOWN_SOH_SIGMA))
+        self._dispute = Dispute()
+        self._seeded = self._following = False
+        self._soh = trained_soh
+        self._recent_c_rate = self._soc_per_c_rate = self._lasting_sigma = 0.0
+        self._unsettled_s = self._coasted_s = 0
+        self._sound_soh, self._sound_health = self._witness.filter.soh, self.health
+        self._weigh_sensor()
         self._select()
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
@@ -85,15 +75,14 @@ class NarxAwsckf(Method):
         if soc is not None:
             self._main.set_soc(Belief(soc, soc_sigma))
             self._bank.restart(soc)
-            self._seeded = self._on_probation = True
+            self._seeded = self._dispute.on_probation = True
             self.soc, self.soc_sigma = soc, soc_sigma
 
     def step(self, second: Second) -> None:
-        c_rate, bank = second.c_rate, self._bank
+        c_rate, bank, witness = second.c_rate, self._bank, self._witness
         try:
             bank.step(c_rate, second.cell_v, second.temperature_c, self._offset_c_rate, self._soh)
-            due = self._pending_s + 1 >= WITNESS_PERIOD_S or not self._witness_seeded
-            opinion = bank.second_opinion(self._witness.offset_c_rate.value) if due else None
+            opinion = bank.second_opinion(witness.filter.offset_c_rate.value) if witness.due() else None
         except ModelError:
             self.coast(c_rate)
             self.misfit = "the model's output is not a number; counting charge"
@@ -103,18 +92,18 @@ class NarxAwsckf(Method):
             self._seed()
         if bank.source_changed:
             self._main.forget_reading_error()
-            self._witness.forget_reading_error()
+            witness.filter.forget_reading_error()
             self._soc_per_c_rate = 0.0
         self._count(c_rate)
-        if not bank.outside and not self._contradictions:
+        if not bank.outside and not self._dispute.contradictions:
             reading = (bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
-            self._main.read(reading, self._fit.distrust, 1)
+            self._main.read(reading, witness.fit.distrust, self._follow() if self._following else 1)
         if opinion:
             self._hear_witness(opinion)
         if self._anchors.push(c_rate, second.cell_v, second.temperature_c, self._offset):
             self._take_anchors()
         self._publish()
-        self.misfit = self._fit.verdict(bank.outside, bank.age_s) or bank.caution
+        self.misfit = witness.fit.verdict(bank.outside, bank.age_s) or bank.caution
         if abs(self._offset_c_rate) >= _MAX_OFFSET_C_RATE:
             self.misfit = MISFIT
 
@@ -123,11 +112,12 @@ class NarxAwsckf(Method):
             return
         self._count(c_rate)
         self._anchors.count(c_rate)
+        self._weigh_sensor()
         self._publish()
         self._coasted_s += 1
         if self._coasted_s > Bank.SHORT_GAP_S:
             self._flush_witness()
-            self._bank.restart(self.soc)
+            self._restart_bank()
 
     def trigger_progress(self) -> tuple[float, float] | None:
         return self._bank.trigger_progress()
@@ -138,27 +128,27 @@ class NarxAwsckf(Method):
         unseen = min(self._recent_c_rate * gap_s / 3600, UNKNOWN_SOC_SIGMA) if gap_s < inf else 0.0
         self._main.widen_soc(unseen)
         if gap_s <= Bank.SHORT_GAP_S:
-            self._witness.widen_soc(unseen)
+            self._witness.filter.widen_soc(unseen)
             if unseen > ANCHOR_SIGMA:
                 self._anchors.drop_count()
             return
         self._main.forget_reading_error()
-        self._witness.widen_soh(SOH_DRIFT_UNSEEN)
+        self._witness.filter.widen_soh(SOH_DRIFT_UNSEEN)
         self._anchors.interrupt()
         self._health.drift(SOH_DRIFT_UNSEEN)
-        self._bank.restart(self.soc)
+        self._restart_bank()
         self._offset_prior, self._soh_prior = self._main.offset_c_rate, self._main.soh
-        self._witness_seeded, self._on_probation = False, self._seeded
+        self._witness.seeded, self._dispute.on_probation = False, self._seeded
         self._recent_c_rate = 0.0
 
     def snapshot(self) -> dict[str, Any]:
         return {
             # Without the doubt, which each start works out anew and would otherwise add up.
-            "soc_sigma": self._main.soc.sigma,
+            "soc_sigma": self._weighed_soc()[1],
             "offset_c_rate": list(self._main.offset_c_rate),
             "soh": list(self._main.soh),
-            "witness_offset_c_rate": list(self._witness.offset_c_rate),
-            "witness_soh": list(self._witness.soh),
+            "witness_offset_c_rate": list(self._witness.filter.offset_c_rate),
+            "witness_soh": list(self._witness.filter.soh),
             "health": self._health.snapshot(),
             "classifier": self._bank.evidence and self._bank.evidence.snapshot(),
         }
@@ -170,23 +160,29 @@ class NarxAwsckf(Method):
 
         # A sensor's offset moves a little with each power cycle.
         self._offset_prior, self._soh_prior = belief("offset_c_rate", 0.001), belief("soh", 0.0)
-        self._offset_c_rate, self._soh = self._offset_prior.value, self._soh_prior.value
+        self._soh = self._soh_prior.value
         soc_sigma = hypot(snapshot["soc_sigma"], _UNSAVED_SOC_SIGMA)
         self._main = self._new_main(Belief(self._main.soc.value, soc_sigma))
-        self._witness = SocFilter(
-            self._witness.soc,
-            belief("witness_offset_c_rate", 0.001),
-            belief("witness_soh", SOH_DRIFT_UNSEEN),
-            adaptive=self._parts.adaptation,
+        self._weigh_sensor()
+        self._witness = self._new_witness(
+            belief("witness_offset_c_rate", 0.001), belief("witness_soh", SOH_DRIFT_UNSEEN)
         )
         self._health.restore(snapshot["health"])
         if self._bank.evidence and snapshot["classifier"]:
             self._bank.evidence.restore(snapshot["classifier"])
         self._select()
-        self._sound_soh, self._sound_health = self._witness.soh, self.health
+        self._sound_soh, self._sound_health = self._witness.filter.soh, self.health
 
     def _new_main(self, soc: Belief) -> SocFilter:
         return SocFilter(soc, self._offset_prior, self._soh_prior, adaptive=self._parts.adaptation)
+
+    def _new_witness(self, offset_c_rate: Belief, soh: Belief) -> Witness:
+        unknown = Belief(0.5, UNKNOWN_SOC_SIGMA)
+        return Witness(SocFilter(unknown, offset_c_rate, soh, adaptive=self._parts.adaptation))
+
+    def _restart_bank(self) -> None:
+        self._bank.restart(self.soc)
+        self._following = False
 
     def _first_belief(self, soc: float) -> Belief:
         return Belief(min(max(soc, 0.0), 1.0), _OUTSIDE_SIGMA if self._bank.outside else UNKNOWN_SOC_SIGMA)
@@ -194,88 +190,94 @@ class NarxAwsckf(Method):
     def _seed(self) -> None:
         self._anchors.drop_count()
         self._main = self._new_main(self._first_belief(self._bank.soc))
-        self._seeded, self._on_probation, self._unsettled_s = True, False, _SETTLE_S
+        self._seeded, self._dispute.on_probation, self._unsettled_s = True, False, _SETTLE_S
+        self._following = True
+        self._weigh_sensor()
+
+    def _follow(self) -> int:
+        """Let go of the earlier readings, and give the weight of this one.
+
+        A young network's reading holds all that its earlier ones knew, so an average of them only lags.
+        """
+        age_s = self._bank.age_s
+        self._following = age_s < _FOLLOW_S
+        self._main.widen_soc(_FOLLOW_SIGMAS * self._bank.sigma * sqrt(max(1 / age_s - 1 / _FOLLOW_S, 0.0)))
+        return _FOLLOW_WEIGHT
 
     def _count(self, c_rate: float) -> None:
         self._main.count(c_rate, 1, self._bank.age_s + 1)
-        self._pending_c_rate += c_rate
-        self._pending_s += 1
+        self._witness.count(c_rate)
         self._recent_c_rate += (abs(c_rate - self._offset_c_rate) - self._recent_c_rate) / 20
 
     def _flush_witness(self) -> int:
-        seconds = self._pending_s
-        if seconds:
-            self._witness.count(self._pending_c_rate / seconds, seconds, self._bank.age_s + 1)
-            self._health.drift(_COUNTED_SOH_WALK * sqrt(abs(self._pending_c_rate) / 3600))
-        self._pending_c_rate, self._pending_s = 0.0, 0
+        seconds, drawn = self._witness.catch_up(self._bank.age_s + 1)
+        self._health.drift(_COUNTED_SOH_WALK * sqrt(abs(drawn)))
         return seconds
 
     def _hear_witness(self, reading: Reading) -> None:
         seconds = self._flush_witness()
         self._soc_per_c_rate += 0.2 * (reading.soc_per_c_rate - self._soc_per_c_rate)
-        if not self._witness_seeded:
-            self._witness.set_soc(self._first_belief(reading.soc))
-            self._witness_seeded = True
+        if not self._witness.seeded:
+            self._witness.filter.set_soc(self._first_belief(reading.soc))
+            self._witness.seeded = True
         if not self._bank.outside:
-            self._witness.read(reading, self._fit.distrust, seconds)
-            self._lasting_sigma += 0.1 * (_LASTING_SHARE * self._bank.sigma - self._lasting_sigma)
-            residual = reading.soc - self._witness.soc.value
-            if self._fit.add_residual(residual / reading.sigma, seconds):
-                # Either the model is wrong or the witness is too sure. Let the next readings decide.
-                self._witness.widen_soc(abs(residual))
-                self._witness.widen_soh(0.5 * abs(residual))
-                self._witness.forget_reading_error()
+            self._witness.read(reading, seconds)
+            # It comes in only as the SOC moves: a vague reading of a parked pack takes nothing away.
+            renewed = min(self._recent_c_rate * seconds / (3600 * _LASTING_SPAN_SOC), 1.0)
+            self._lasting_sigma += renewed * (_LASTING_SHARE * self._bank.sigma - self._lasting_sigma)
         if self._parts.witness:
             self._cross_examine()
         if self.misfit == MISFIT:
             # What a faulty sensor or the wrong model makes of the capacity must not be kept.
-            self._witness.set_soh(self._sound_soh)
+            self._witness.filter.set_soh(self._sound_soh)
             self._health.health = self._sound_health
             self._select()
         else:
             self._update_health(seconds)
-            if self._fit.distrust == 1 and not self._contradictions:
-                self._sound_soh, self._sound_health = self._witness.soh, self.health
-        self._soh, self._offset = self._main.soh.value, self._main.offset_c_rate
+            if self._witness.fit.distrust == 1 and not self._dispute.contradictions:
+                self._sound_soh, self._sound_health = self._witness.filter.soh, self.health
+        self._soh = self._main.soh.value
+        self._weigh_sensor()
+
+    def _weigh_sensor(self) -> None:
+        self._offset, self._soc_shift, self._variance_shift = weigh_sensor(
+            self._main.offset_c_rate, self._main.soc_per_offset_c_rate
+        )
         self._offset_c_rate = min(max(self._offset.value, -_MAX_OFFSET_C_RATE), _MAX_OFFSET_C_RATE)
+
+    def _weighed_soc(self) -> tuple[float, float]:
+        soc, sigma = self._main.soc_and_sigma()
+        return soc + self._soc_shift, sqrt(max(sigma * sigma + self._variance_shift, 0.0))
 
     def _take_anchors(self) -> None:
         anchors, seconds = self._anchors, self._flush_witness()
-        for tracker in (self._main, self._witness):
+        for tracker in (self._main, self._witness.filter):
             if anchors.offset_c_rate:
                 tracker.read_offset(anchors.offset_c_rate)
             if anchors.soc:
                 tracker.read_soc(anchors.soc)
+                self._following = False
             if anchors.soh and self._parts.capacity_tracking:
                 tracker.set_soh(anchors.soh)
         if anchors.soh and self._parts.capacity_tracking:
             self._health.count(anchors.soh)
         self._update_health(seconds)
+        self._weigh_sensor()
 
     def _cross_examine(self) -> None:
-        main, witness = self._main.soc, self._witness.soc
-        apart, sigma = witness.value - main.value, hypot(main.sigma, witness.sigma)
-        contradicted = abs(apart) > CONTRADICTION_SIGMAS * sigma and not self._bank.outside
-        self._contradictions = self._contradictions + 1 if contradicted else 0
-        if self._contradictions >= CONTRADICTION_CHECKS:
-            if self._on_probation:
-                # It was charged while the gateway was off, or it is another pack.
-                self._witness.widen_soh(_SWAPPED_SOH_SIGMA)
-                if self._bank.evidence:
-                    self._bank.evidence.fade()
-                self._seed()
-            else:
-                self._main.copy_from(self._witness)
-            self._contradictions, self._doubt_sigma = 0, 0.0
+        bank, witness = self._bank, self._witness.filter
+        if not self._dispute.overrules(
+            self._main.soc, witness.soc, readable=not bank.outside, age_s=bank.age_s
+        ):
             return
-        if witness.sigma < 2 * main.sigma and not contradicted and self._bank.age_s > 5 * _SETTLE_S:
-            self._on_probation = False
-        # Where the voltage cannot rule out a changed pack, as on LFP's plateau, the deviation says so.
-        self._doubt_sigma = 0.0
-        if self._on_probation or contradicted:
-            unchanged = (1 - _CHANGED_WHILE_OFF) * exp(-0.5 * (apart / sigma) ** 2) / (sqrt(2 * pi) * sigma)
-            changed = _CHANGED_WHILE_OFF / (_CHANGED_WHILE_OFF + unchanged)
-            self._doubt_sigma = sqrt(changed) * hypot(apart, witness.sigma)
+        if self._dispute.on_probation:
+            # It was charged while the gateway was off, or it is another pack.
+            witness.widen_soh(_SWAPPED_SOH_SIGMA)
+            if bank.evidence:
+                bank.evidence.fade()
+            self._seed()
+        else:
+            self._main.copy_from(witness)
 
     def _update_health(self, seconds: int) -> None:
         bank, parts = self._bank, self._parts
@@ -283,7 +285,7 @@ class NarxAwsckf(Method):
             self.soh_triggers = bank.triggers
             self._health.note_evidence()
         self._health.update(
-            self._witness.soh if parts.capacity_tracking else None,
+            self._witness.filter.soh if parts.capacity_tracking else None,
             bank.evidence.belief if bank.evidence and parts.classifier else None,
             seconds,
         )
@@ -303,9 +305,9 @@ class NarxAwsckf(Method):
             self._main.forget_reading_error()
 
     def _publish(self) -> None:
-        soc, sigma = self._main.soc_and_sigma()
-        self.soc, self.soc_sigma = soc, hypot(sigma, self._doubt_sigma, self._lasting_sigma)
+        soc, sigma = self._weighed_soc()
+        self.soc, self.soc_sigma = soc, hypot(sigma, self._dispute.doubt_sigma, self._lasting_sigma)
         self.offset_c_rate = self._offset_c_rate
         if self._unsettled_s:
             self._unsettled_s -= 1
-        self.converged = not (self._unsettled_s or self._contradictions)
+        self.converged = not (self._unsettled_s or self._dispute.contradictions)

@@ -10,11 +10,11 @@ OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 # These serve every cell, and were chosen on files held out of the training sets.
 # A reading's error is far from white. It renews itself as SOC moves, and while the network's running
 # means are young. It does not with time: a parked pack shows the same error for a week.
-ERROR_SPAN_SOC = 0.02
-ERROR_SPAN_AGES = 10.0
-WHITE_SIGMAS = 5.0  # the white part of one second's reading, in the network's own sigmas
+ERROR_SPAN_SOC = 0.1
+ERROR_SPAN_AGES = 5.0
+WHITE_SIGMAS = 10.0  # the white part of one second's reading, in the network's own sigmas
 # Random walks, for each square root of the capacity moved or of an hour.
-SOC_WALK = 0.004
+SOC_WALK = 0.002
 SOH_WALK = 0.008
 OFFSET_WALK_C_RATE = 0.0003
 _WALK_PERIOD_S = 10  # the two slow walks are added in lumps, which saves most of a step's rotations
@@ -54,6 +54,11 @@ class SocFilter:
         return self._belief(OFFSET)
 
     @property
+    def soc_per_offset_c_rate(self) -> float:
+        """How far the SOC would move if the offset proved larger."""
+        return self._filter.slope_on_first(SOC)
+
+    @property
     def soh(self) -> Belief:
         inverse, sigma = self._belief(INVERSE_SOH)
         soh = 1 / min(max(inverse, 0.5), 5.0)
@@ -82,10 +87,8 @@ class SocFilter:
         """Take a Reading that stands for `seconds` of them, with its deviation multiplied by `distrust`."""
         value, sigma, removed, slope = reading
         sigma *= distrust
-        self._filter.update(
-            value,
-            lambda offset, _, error, soc: soc + sigma * error + slope * (offset - removed),
-            (WHITE_SIGMAS * sigma) ** 2 / seconds,
+        self._filter.update_linear(
+            value + slope * removed, (slope, 0.0, sigma, 1.0), (WHITE_SIGMAS * sigma) ** 2 / seconds
         )
 
     def read_offset(self, offset: Belief) -> None:

@@ -65,6 +65,17 @@ def test_the_covariance_is_that_of_the_weighted_gain():
     )
 
 
+def test_a_linear_update_is_the_cubature_one():
+    rng, row = np.random.default_rng(0), (0.5, -1.0, 0.2, 1.0)
+    short, full = (Awsckf((0.1, 1.0, 0.0, 0.5), (0.1, 0.2, 1.0, 0.3)) for _ in range(2))
+    for reading in rng.normal(3, 1, 30):
+        for one in (short, full):
+            one.predict(process, 0.9, (0.01, 0.01, 0.1, 0.01))
+        short.update_linear(reading, row, 0.01)
+        full.update(reading, lambda *states: np.dot(row, states), 0.01)
+        assert [*short.mean, *short.root] == pytest.approx([*full.mean, *full.root], abs=1e-9)
+
+
 def track(readings, adaptive):
     ours = Awsckf((0.0, 0.0, 0.0, 0.0), (0.1, 0.1, 0.1, 0.01), adaptive=adaptive)
     states = []

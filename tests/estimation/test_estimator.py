@@ -87,7 +87,7 @@ def test_a_model_scales_to_any_pack_of_its_cell():
 
 def test_a_shipped_model_on_another_pack_is_less_sure():
     estimates = run(estimator(capacity_ah=61), drive(300))
-    assert estimates[-1].soc_sigma > 0.07
+    assert estimates[-1].soc_sigma > 0.15 / 2
 
 
 def test_a_gap_is_not_integrated_over():
@@ -274,6 +274,24 @@ def test_on_a_flat_curve_restarts_widen_the_sigma_and_keep_the_soc():
         made.restore(snapshot)
     assert estimate.soc == pytest.approx(0.65, abs=0.005)
     assert estimate.soc_sigma > 0.04
+
+
+def test_a_start_at_the_lights_is_not_taken_for_a_rested_pack():
+    def after_a_stop(unrelaxed_v):
+        made = estimator("lfp")
+        return [made.step(Sample(t, 0.0, 3.26 - unrelaxed_v * 0.97**t, 20.0)) for t in range(30)][-1]
+
+    rested, relaxing = after_a_stop(0.0), after_a_stop(0.1)
+    assert abs(relaxing.soc - rested.soc) < relaxing.soc_sigma
+    assert relaxing.soc_sigma > 1.5 * rested.soc_sigma
+
+
+def test_a_vague_reading_at_rest_does_not_widen_a_known_soc():
+    made = estimator("lfp")
+    sigmas = [made.step(Sample(t, 0.0, 3.5, 20.0)).soc_sigma for t in range(700)]
+    # The voltage of a full cell sinks towards the plateau, where it says nearly nothing.
+    sigmas += [made.step(Sample(700 + t, 0.0, 3.35 + 0.15 * 0.995**t, 20.0)).soc_sigma for t in range(1500)]
+    assert max(sigmas[700:]) < 1.2 * sigmas[699]
 
 
 def test_a_model_that_never_saw_a_charge_counts_one_and_keeps_the_stored_soc():

@@ -1,0 +1,75 @@
+"""A second, slower filter that trusts nothing it was given, and its dispute with the main one."""
+
+from math import exp, hypot, pi, sqrt
+
+from bmsd.estimation.fit import Fit
+from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
+
+PERIOD_S = 10
+OFFSET_PRIOR = Belief(0.0, 0.015)
+CONTRADICTION_SIGMAS = 3.0
+CONTRADICTION_CHECKS = 3
+_PROBATION_S = 300
+_CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
+
+
+class Witness:
+    """Counts in lumps and reads once a period. It measures the capacity, and how well the model fits."""
+
+    def __init__(self, tracker: SocFilter) -> None:
+        self.filter = tracker
+        self.fit = Fit()
+        self.seeded = False
+        self._pending_c_rate, self._pending_s = 0.0, 0
+
+    def count(self, c_rate: float) -> None:
+        self._pending_c_rate += c_rate
+        self._pending_s += 1
+
+    def due(self) -> bool:
+        """Whether the next second ends a period."""
+        return self._pending_s + 1 >= PERIOD_S or not self.seeded
+
+    def catch_up(self, age_s: int) -> tuple[int, float]:
+        """Advance the filter to now. Returns the seconds, and the share of the capacity that they drew."""
+        seconds, c_rate_s = self._pending_s, self._pending_c_rate
+        if seconds:
+            self.filter.count(c_rate_s / seconds, seconds, age_s)
+        self._pending_c_rate, self._pending_s = 0.0, 0
+        return seconds, c_rate_s / 3600
+
+    def read(self, reading: Reading, seconds: int) -> None:
+        self.filter.read(reading, self.fit.distrust, seconds)
+        residual = reading.soc - self.filter.soc.value
+        if self.fit.add_residual(residual / reading.sigma, seconds):
+            # Either the model is wrong or the witness is too sure. Let the next readings decide.
+            self.filter.widen_soc(abs(residual))
+            self.filter.widen_soh(0.5 * abs(residual))
+            self.filter.forget_reading_error()
+
+
+class Dispute:
+    """Whether the main filter's SOC stands. A stored one is on probation until the witness confirms it."""
+
+    def __init__(self) -> None:
+        self.on_probation = False
+        self.contradictions = 0
+        self.doubt_sigma = 0.0
+
+    def overrules(self, main: Belief, witness: Belief, *, readable: bool, age_s: int) -> bool:
+        """Compare the two once a period. True says that the main filter must start again."""
+        apart, sigma = witness.value - main.value, hypot(main.sigma, witness.sigma)
+        contradicted = readable and abs(apart) > CONTRADICTION_SIGMAS * sigma
+        self.contradictions = self.contradictions + 1 if contradicted else 0
+        self.doubt_sigma = 0.0
+        if self.contradictions >= CONTRADICTION_CHECKS:
+            self.contradictions = 0
+            return True
+        if witness.sigma < 2 * main.sigma and not contradicted and age_s > _PROBATION_S:
+            self.on_probation = False
+        # Where the voltage cannot rule out a changed pack, as on LFP's plateau, the deviation says so.
+        if self.on_probation or contradicted:
+            unchanged = (1 - _CHANGED_WHILE_OFF) * exp(-0.5 * (apart / sigma) ** 2) / (sqrt(2 * pi) * sigma)
+            changed = _CHANGED_WHILE_OFF / (_CHANGED_WHILE_OFF + unchanged)
+            self.doubt_sigma = sqrt(changed) * hypot(apart, witness.sigma)
+        return False
