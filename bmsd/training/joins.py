@@ -56,7 +56,7 @@ class Corpus:
         total = np.cumsum(magnitude)
         recent = (total - np.concatenate([np.zeros(300), total])[: len(total)]) / 300
         self.weight = np.where(np.isnan(self.soc), 0.0, np.minimum(recent, 1.0) + _REST_WEIGHT_C_RATE)
-        logged_s = self._logged_s = sum(lengths[: len(data.runs)])
+        logged_s = sum(lengths[: len(data.runs)])
         if invented:
             self.weight[logged_s:] *= self.weight[:logged_s].sum() / self.weight[logged_s:].sum()
         # A gateway often starts with the load, after a rest.
@@ -70,6 +70,9 @@ class Corpus:
         step = np.diff(self.c_rate)
         step[self._ends[:-1] - 1] = 0.0
         self.resistance_v_per_c = max(float(-step @ np.diff(self.cell_v) / (step @ step + 1e-9)), 0.0)
+
+    def temperatures_by_run(self) -> list[Floats]:
+        return np.split(self.temperature_c, self._ends[:-1])
 
     def run_begin(self, index: Indices) -> Indices:
         begins: Indices = self._begins[np.searchsorted(self._ends, index, side="right")]
@@ -143,9 +146,8 @@ class Corpus:
             yield Moment(index, (starts + second <= last) & close, soc, features.values())
 
     def folds(self, count: int) -> NDArray[np.bool_]:
-        """For each of `count` networks, the seconds held out from it: whole files, if there are several."""
-        logged = np.arange(len(self.file)) < self._logged_s
-        file = np.where(logged, self.file, -1)
+        """For each of `count` networks, the logged seconds held out from it: whole files, if several."""
+        file, logged = self.file, self.file >= 0
         files = np.unique(file[logged])
         activity = np.array([np.abs(self.c_rate[file == one]).mean() for one in files])
         # A file unlike the rest, such as a slow test, has no stand-in and is never held out.

@@ -7,6 +7,7 @@ only count.
 """
 
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import Any
 
 import jax
@@ -31,7 +32,9 @@ HIDDEN = (48, 32)
 # From little data to much: a long, loose fit learns a few logs by heart.
 _STEPS, _WEIGHT_DECAYS = (8000, 40_000), (0.2, 0.02)
 _BATCH, _RATE = 256, 4e-3
-_JOINS, _JOIN_S = 5000, 2400
+_STEPS_WITH_INVENTED = 60_000
+# How many, and their seconds. The short ones show the many pasts that a start can hide.
+_JOINS = ((10_000, 2400), (24_000, 500))
 _GATE_JOINS, _GATE_JOIN_S, _LOOP_STEPS = 500, 600, 120
 _RECOVERY_S = 30  # not scored, or the gate would learn to stay open
 
@@ -50,7 +53,7 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
     drives = invent_drives(data, effort, progress)
     rng, corpus = np.random.default_rng(0), Corpus(data, drives)
     progress("Replaying the logs", 0.0)
-    pool = _pool(corpus, rng, int(_JOINS * max(effort**0.5, 0.1)), data.aged)
+    pool = _pool(corpus, rng, min(max(effort, 0.03), 1.0), data.aged)
     if base:
         start, rate = narx_graph.read_trunk(base, data.cell), _RATE / 4
     else:
@@ -59,7 +62,7 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
         start, rate = Trunk(mean, matrix, init_layers(rng, sizes, MEMBERS)), _RATE
         start.layers[0][0][:, len(features.NAMES) :] = 0.0
 
-    steps = _STEPS[1] if drives else np.clip(corpus.weight.sum() / 4, *_STEPS)
+    steps = _STEPS_WITH_INVENTED if drives else np.clip(corpus.weight.sum() / 4, *_STEPS)
     layers, unseen, unseen_soc = ensemble.fit_members(
         start.layers,
         start.scale(pool.rows),
@@ -121,13 +124,16 @@ def _condition(rng: np.random.Generator, soh: Floats, aged: bool) -> Floats:
     return np.column_stack([doubt, np.eye(NETWORKS)[network]])
 
 
-def _pool(corpus: Corpus, rng: np.random.Generator, joins: int, aged: bool) -> Pool:
+def _pool(corpus: Corpus, rng: np.random.Generator, share: float, aged: bool) -> Pool:
     rows, indices, socs = [], [], []
-    starts = corpus.starts(rng, corpus.weight, joins, _JOIN_S)
-    for second, moment in enumerate(corpus.replay(rng, starts, _JOIN_S)):
+    replays = (
+        corpus.replay(rng, corpus.starts(rng, corpus.weight, int(share * joins), seconds), seconds)
+        for joins, seconds in _JOINS
+    )
+    for second, moment in chain.from_iterable(map(enumerate, replays)):
         # Neighbouring seconds say much the same, except just after the start.
-        share = 0.1 + 0.4 * 0.99**second
-        kept = np.flatnonzero((rng.random(joins) < share) & moment.valid & (corpus.weight[moment.place] > 0))
+        sampled = rng.random(len(moment.place)) < 0.06 + 0.04 * 0.99**second
+        kept = np.flatnonzero(sampled & moment.valid & (corpus.weight[moment.place] > 0))
         rows.append(
             np.array(
                 [column[kept] if np.ndim(column) else np.full(len(kept), column) for column in moment.past],
@@ -155,7 +161,7 @@ def _reading_loss(outputs: Any, soc: Any) -> Any:
 
 
 def _calibrate(errors: Floats, sigmas: Floats) -> tuple[float, float]:
-    """The factor and floor that make a network's own sigma fit its errors on files that it never saw."""
+    """The factor and floor that make a network's own sigma fit its errors on the files held out from it."""
 
     def cost(logs: Floats) -> float:
         variance = np.exp(2 * logs[0]) * sigmas**2 + np.exp(2 * logs[1])

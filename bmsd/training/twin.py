@@ -34,7 +34,7 @@ _UNKNOWN_PAST_S = 1000
 
 # The columns of the inputs. Each of the drops' is multiplied by a resistance that the network gives.
 _SOC, _TEMPERATURE, _HEAT, _SLOW, _DROPS = 0, 1, 2, slice(3, 7), slice(3, None)
-_PRESENT_C_RATE = 10
+_PRESENT = _SLOW.stop + len(_SLOW_TAUS_S) - 1  # the current itself, after the slow lags and their bent ones
 
 
 class Spread(NamedTuple):
@@ -80,7 +80,7 @@ def _inputs(
     first_branch = -1.0 if soc[0] > 0.9 else 1.0
     columns = [
         np.nan_to_num(soc, nan=0.5),
-        np.nan_to_num(temperature_c, nan=25.0) / 25,
+        temperature_c / 25,
         lag(c_rate**2, _HEAT_TAU_S),
         *(spread.slow * values for values in (*slow, *(bent(values, 0.1) for values in slow[:-1]))),
         *(spread.fast * values for values in quick),
@@ -109,6 +109,8 @@ def _samples(runs: list[Run], rng: np.random.Generator) -> tuple[NDArray[np.floa
 
 
 class Twins:
+    """Fitted on runs that have a temperature throughout."""
+
     def __init__(self, runs: list[Run], effort: float, report: Callable[[float], None]) -> None:
         rng = np.random.default_rng(0)
         rows, volts = _samples(runs, rng)
@@ -139,7 +141,7 @@ class Twins:
     def cell_v(
         self, twin: int, c_rate: Floats, soc: Floats, temperature_c: Floats, spread: Spread = _LOGGED
     ) -> Floats:
-        """One twin's voltage at each second of a run that begins at rest."""
+        """One twin's voltage at each second, as if the cell had rested before the first."""
         parameters = jax.tree.map(lambda values: values[twin : twin + 1], self._parameters)
         rows = _inputs(c_rate, soc, temperature_c, spread)
         padded = np.pad(rows, ((0, -len(rows) % _CHUNK_ROWS), (0, 0)))  # one shape, so one compilation
@@ -150,12 +152,12 @@ class Twins:
         """A coarse curve behind one resistor, by least squares."""
         knots = np.linspace(self._lowest_soc, rows[:, _SOC].max(), 12)
         basis = [np.interp(rows[:, _SOC], knots, unit) for unit in np.eye(len(knots))]
-        design = np.column_stack([*basis, -rows[:, _PRESENT_C_RATE]])
+        design = np.column_stack([*basis, -rows[:, _PRESENT]])
         *curve_v, resistance = np.linalg.lstsq(design, volts - self._mean_v)[0]
         slow = len(_SLOW_TAUS_S)
         layers = init_layers(rng, (6 + slow, *_HIDDEN, 2 + rows[:, _DROPS].shape[1]), TWINS)
         layers[-1][0][:] *= 0.1
-        layers[-1][1][..., 2 + _PRESENT_C_RATE - _DROPS.start] = resistance / _DROP_SCALE_V
+        layers[-1][1][..., 2 + _PRESENT - _DROPS.start] = resistance / _DROP_SCALE_V
         guess = {
             "curve": np.tile(np.interp(_KNOTS, knots, curve_v) / _CURVE_SCALE_V, (TWINS, 1)),
             "heating": np.zeros((TWINS, 1)),

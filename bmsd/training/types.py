@@ -14,7 +14,7 @@ Progress = Callable[[str, float], None]
 class Run:
     """Consecutive seconds of one cell, with no gap. Temperature, SOC, speed and load may be NaN."""
 
-    file: int  # which log it came from, so that whole files can be held out
+    file: int  # which log it came from, so that whole files can be held out; -1 if invented
     c_rate: Floats
     cell_v: Floats
     temperature_c: Floats

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -42,7 +44,8 @@ def test_invented_drives_are_gentler_and_harder_and_count_their_charge(data, inv
     assert min(loads) < 0.6 * min(discharges)
     assert max(loads) > 1.3 * max(discharges)
     for run in invented:
-        np.testing.assert_allclose(-np.diff(run.soc) * 3600 * data.mean_soh, run.c_rate[1:], atol=1e-9)
+        assert np.nanmax(np.abs(np.diff(run.soc) * 3600 * data.mean_soh + run.c_rate[1:])) < 1e-9
+        assert np.nanmax(run.soc) <= data.cell.soc[1]
         assert data.cell.c_rate[0] <= run.c_rate.min() <= run.c_rate.max() <= data.cell.c_rate[1]
         assert np.isfinite(run.cell_v).all()
 
@@ -53,6 +56,15 @@ def test_invented_drives_weigh_as_much_as_the_logs_and_never_validate(data, inve
     held_out = corpus.folds(4)
     assert held_out[:, :logged_s].any(axis=0).all()
     assert not held_out[:, logged_s:].any()
+
+
+def test_logs_without_a_temperature_give_the_same_drives_as_with_a_steady_one(data):
+    def voltages(degrees):
+        runs = [replace(run, temperature_c=np.full(len(run), degrees)) for run in data.runs[:1]]
+        cell = replace(data.cell, temperature_c=None if np.isnan(degrees) else (degrees, degrees))
+        return invent_drives(replace(data, runs=runs, cell=cell), 0.02, lambda *_: None)[0].cell_v
+
+    assert np.abs(voltages(np.nan) - voltages(25.0)).mean() < 0.002
 
 
 def test_nothing_is_invented_from_a_constant_current():
