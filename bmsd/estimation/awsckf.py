@@ -80,7 +80,7 @@ class Awsckf:
         return hypot(*self.root[_ROWS[index]])
 
     def slope_on_first(self, index: int) -> float:
-        """The regression of a state on the first."""
+        """The regression slope of a state on the first."""
         return self.root[_ROWS[index]][0] / self.root[0]
 
     def predict(self, process: Function, decay: float, noise_sigmas: Vector) -> None:

@@ -117,12 +117,15 @@ class HealthTracker:
         soh = sum(belief.value * belief.sigma**-2 for belief in beliefs) / precision
         sigma = precision**-0.5
 
+        # Cold and age both raise the resistance, so early evidence must not call a pack old that may be new.
+        may_be_new = sigma > CLASS_WIDTH / 2 and soh_class(soh) > 1 and soh_class(soh + 2 * sigma) == 1
+        vague = sigma > KNOWN_SIGMA or may_be_new
         if self.stored is not None:
             contradicted = abs(soh - self.stored) > 2.5 * hypot(sigma, STORED_SIGMA)
-            if sigma > KNOWN_SIGMA and not contradicted:
+            if vague and not contradicted:
                 return
             self.stored = None
-        elif self.health is None and sigma > KNOWN_SIGMA:
+        elif self.health is None and vague:
             return
         self._publish(soh, sigma)
 

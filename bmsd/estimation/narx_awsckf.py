@@ -24,7 +24,7 @@ SAME_AGE_SOH_SIGMA = 0.003
 UNKNOWN_SOH_SIGMA = 0.1
 SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
 _SETTLE_S = 60
-_FOLLOW_S, _FOLLOW_SIGMAS, _FOLLOW_WEIGHT = 600, 1.0, 8
+_FOLLOW_S, _FOLLOW_WEIGHT = 600, 8  # with no stored SOC, each reading this early counts as so many
 # Of a reading's deviation: the part that lasts a whole drive, and that no filter removes.
 _LASTING_SHARE, _LASTING_SPAN_SOC = 0.4, 0.03
 _COUNTED_SOH_WALK = 0.002  # for each square root of the capacity moved
@@ -97,7 +97,9 @@ class NarxAwsckf(Method):
         self._count(c_rate)
         if not bank.outside and not self._dispute.contradictions:
             reading = (bank.soc, bank.sigma, self._offset_c_rate, self._soc_per_c_rate)
-            self._main.read(reading, witness.fit.distrust, self._follow() if self._following else 1)
+            if self._following:
+                self._follow()
+            self._main.read(reading, witness.fit.distrust, _FOLLOW_WEIGHT if self._following else 1)
         if opinion:
             self._hear_witness(opinion)
         if self._anchors.push(c_rate, second.cell_v, second.temperature_c, self._offset):
@@ -194,15 +196,13 @@ class NarxAwsckf(Method):
         self._following = True
         self._weigh_sensor()
 
-    def _follow(self) -> int:
-        """Let go of the earlier readings, and give the weight of this one.
-
-        A young network's reading holds all that its earlier ones knew, so an average of them only lags.
-        """
+    def _follow(self) -> None:
+        """Let go of a young network's earlier readings. Its latest holds all they knew; an average lags."""
         age_s = self._bank.age_s
         self._following = age_s < _FOLLOW_S
-        self._main.widen_soc(_FOLLOW_SIGMAS * self._bank.sigma * sqrt(max(1 / age_s - 1 / _FOLLOW_S, 0.0)))
-        return _FOLLOW_WEIGHT
+        forgotten = self._bank.sigma**2 * (1 / age_s - 1 / _FOLLOW_S)
+        room = UNKNOWN_SOC_SIGMA**2 - self._main.soc.sigma**2
+        self._main.widen_soc(sqrt(max(min(forgotten, room), 0.0)))
 
     def _count(self, c_rate: float) -> None:
         self._main.count(c_rate, 1, self._bank.age_s + 1)
@@ -222,7 +222,7 @@ class NarxAwsckf(Method):
             self._witness.seeded = True
         if not self._bank.outside:
             self._witness.read(reading, seconds)
-            # It comes in only as the SOC moves: a vague reading of a parked pack takes nothing away.
+            # A lasting error comes in as the SOC moves, so a parked pack's vague reading adds none.
             renewed = min(self._recent_c_rate * seconds / (3600 * _LASTING_SPAN_SOC), 1.0)
             self._lasting_sigma += renewed * (_LASTING_SHARE * self._bank.sigma - self._lasting_sigma)
         if self._parts.witness:

@@ -83,12 +83,12 @@ class SocFilter:
             (offset_walk, soh_walk, sqrt(1 - kept * kept), SOC_WALK * sqrt(moved)),
         )
 
-    def read(self, reading: tuple[float, float, float, float], distrust: float, seconds: float) -> None:
-        """Take a Reading that stands for `seconds` of them, with its deviation multiplied by `distrust`."""
+    def read(self, reading: tuple[float, float, float, float], distrust: float, weight: float) -> None:
+        """Take a Reading that counts as `weight` seconds of them, with its deviation times `distrust`."""
         value, sigma, removed, slope = reading
         sigma *= distrust
         self._filter.update_linear(
-            value + slope * removed, (slope, 0.0, sigma, 1.0), (WHITE_SIGMAS * sigma) ** 2 / seconds
+            value + slope * removed, (slope, 0.0, sigma, 1.0), (WHITE_SIGMAS * sigma) ** 2 / weight
         )
 
     def read_offset(self, offset: Belief) -> None:

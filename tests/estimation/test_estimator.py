@@ -50,8 +50,9 @@ def test_a_gentle_drive_never_triggers_and_still_gets_a_health():
     assert estimates[-1].soh == pytest.approx(0.85, abs=0.03)
 
 
-def test_a_cold_new_pack_is_not_old():
-    estimates = run(estimator(), drive(3000, temperature_c=0.0, soh=0.99))
+@pytest.mark.parametrize(("temperature_c", "told_soh"), [(0.0, None), (-10.0, None), (-10.0, 1.0)])
+def test_a_cold_new_pack_is_not_old(temperature_c, told_soh):
+    estimates = run(estimator(soh=told_soh), drive(3000, temperature_c=temperature_c, soh=0.99))
     assert {estimate.soh_class for estimate in estimates} <= {None, 1}
     assert estimates[-1].soh_class == 1
 
@@ -299,6 +300,17 @@ def test_a_model_that_never_saw_a_charge_counts_one_and_keeps_the_stored_soc():
     estimates = run(estimator("nmc", soc=0.1, capacity_ah=60, series=14), rows)
     assert soc_errors(estimates, rows).max() < 0.02
     assert "sustained charge" in estimates[-1].reason
+
+
+def test_a_tapering_charge_is_not_taken_for_an_offset():
+    made = estimator(soc=0.97, soh=1.0)
+    taper = [Sample(t, -1.44 + 0.6 * t / 3600, 14 * 4.15, 25.0) for t in range(3600)]
+    assert [made.step(sample) for sample in taper][-1].soc == pytest.approx(0.989, abs=0.008)
+
+
+def test_an_unknown_soc_is_never_vaguer_than_a_guess():
+    made = estimator("lfp")
+    assert max(made.step(Sample(t, 0.0, 3.29, 20.0)).soc_sigma for t in range(100)) < 0.31
 
 
 def test_a_small_real_drain_is_not_taken_for_an_offset():
