@@ -14,6 +14,7 @@ CLASS_WIDTH = 0.05
 NETWORKS = 4  # the fourth also serves class 5
 STORED_SIGMA = 0.02
 KNOWN_SIGMA = 0.035  # evidence vaguer than this is not published
+_KNOWN_TRACKED_SIGMA = 0.045  # without the classifier: what half a discharge gives
 _MEMORY = 0.96  # of the classifier's evidence, for each trigger
 _MIN_TRIGGERS = 3
 _TRACKED_SIGMA_FLOOR = 0.01  # a network's errors repeat in every cycle, and do not average out
@@ -78,7 +79,8 @@ class ClassEvidence:
 class HealthTracker:
     """What is published: nothing, or a stored figure, until the evidence is good enough."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, classified: bool = True) -> None:
+        self._classified = classified  # whether better evidence than the capacity's is worth waiting for
         self.health: Health | None = None
         self.stored: float | None = None
         self._evidence_age_s: float | None = None
@@ -117,9 +119,9 @@ class HealthTracker:
         soh = sum(belief.value * belief.sigma**-2 for belief in beliefs) / precision
         sigma = precision**-0.5
 
-        # Cold and age both raise the resistance, so early evidence must not call a pack old that may be new.
+        # Cold and age both raise the resistance, and early evidence cannot tell them apart.
         may_be_new = sigma > CLASS_WIDTH / 2 and soh_class(soh) > 1 and soh_class(soh + 2 * sigma) == 1
-        vague = sigma > KNOWN_SIGMA or may_be_new
+        vague = (sigma > KNOWN_SIGMA or may_be_new) if self._classified else sigma > _KNOWN_TRACKED_SIGMA
         if self.stored is not None:
             contradicted = abs(soh - self.stored) > 2.5 * hypot(sigma, STORED_SIGMA)
             if vague and not contradicted:

@@ -49,7 +49,7 @@ class Ablation:
 class NarxAwsckf(Method):
     def __init__(self, bank: Bank, trained_soh: float, parts: Ablation = Ablation()) -> None:
         self._bank, self._parts = bank, parts
-        self._health = HealthTracker()
+        self._health = HealthTracker(classified=bank.evidence is not None and parts.classifier)
         self._anchors = Anchors(bank.parameters.full, bank.parameters.empty)
         # What the main filter starts from, again if a stored SOC proves wrong.
         self._offset_prior = ANY_SENSOR

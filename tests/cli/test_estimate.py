@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -58,11 +59,12 @@ def test_a_real_leaf_ends_near_its_own_figure(bmsd, shared, tmp_path):
 
 # The shipped models' figures in docs/accuracy.md. These catch a change for the worse; the data sets' own
 # limits are on that page.
-FIGURES = ("rmse_known", "rmse_offset", "rmse_wrong", "rmse_cold", "rmse_noisy", "worst", "outside_2_sigma")
+FIGURES = ("rmse_known", "rmse_offset", "rmse_wrong", "rmse_cold", "rmse_noisy", "rmse_wrong_midway", "worst")
 TODAY = {
-    "nmc": ("lg_18650hg2", (0.58, 0.64, 0.58, 0.90, 0.86, 6.77, 23.71)),
-    "lfp": ("calce_a123", (0.68, 0.65, 0.74, 3.38, 1.37, 12.64, 17.89)),
+    "nmc": ("lg_18650hg2", (0.26, 0.45, 0.33, 0.57, 0.60, 0.59, 6.02)),
+    "lfp": ("calce_a123", (0.47, 1.27, 0.77, 2.51, 0.75, 2.93, 6.15)),
 }
+HONESTY = ("outside_2_sigma", "sigma_over_rmse")
 
 
 @pytest.mark.slow
@@ -70,7 +72,8 @@ TODAY = {
 def test_a_shipped_model_is_no_worse_on_measured_drives(shared, model):
     name, figures = TODAY[model]
     program = Path(sys.executable).with_name("bmsd")
-    command = [sys.executable, "-B", shared / "tools" / "score.py", shared / "data" / "cells" / name]
+    folder = shared / "data" / "cells" / name
+    command = [sys.executable, "-B", shared / "tools" / "score.py", folder]
     done = subprocess.run(
         [*command, "--model", model, "--bmsd", program], capture_output=True, text=True, check=False
     )
@@ -78,6 +81,9 @@ def test_a_shipped_model_is_no_worse_on_measured_drives(shared, model):
     assert found.keys() >= set(FIGURES), done.stderr
     for figure, today in zip(FIGURES, figures, strict=True):
         assert float(found[figure]) <= 1.05 * today, done.stdout
+    limits = json.loads((folder / "dataset.json").read_text())["limits"]
+    for figure in HONESTY:
+        assert float(found[figure]) <= limits[figure], done.stdout
 
 
 def test_the_display_reaches_zero_where_a_cold_measured_cell_cuts_off(shared):

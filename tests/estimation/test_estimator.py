@@ -1,6 +1,7 @@
 """The whole estimator with the shipped 48 V model, on simulated drives that it was not trained on."""
 
 import json
+from functools import partial
 from itertools import pairwise
 from unittest.mock import Mock
 
@@ -11,6 +12,8 @@ from bmsd.bundle import load_bundle
 from bmsd.errors import InputError
 from bmsd.estimation.display import MAX_STEP
 from bmsd.estimation.health import soh_class
+from bmsd.estimation.narx_awsckf import Ablation
+from bmsd.estimation.registry import narx_awsckf
 from bmsd.estimation.types import Sample, Status
 from bmsd.simulation import Load
 from tests.drives import column, drive, estimator, run, soc_errors
@@ -42,6 +45,13 @@ def test_health_is_unknown_until_there_is_evidence():
     assert sum(last.soh_probabilities) == pytest.approx(1)
     assert np.argmax(last.soh_probabilities) == 2
     assert last.soh_evidence_age_s < 400
+
+
+def test_without_a_classifier_half_a_discharge_gives_a_health():
+    rows = drive(3000, load=Load.ELECTRIC, soh=0.85, initial_soc=0.95)
+    rows = rows[: np.argmax(column(rows, "soc") < 0.45) or None]
+    method = partial(narx_awsckf, parts=Ablation(classifier=False))
+    assert run(estimator(soh=1.0, method=method), rows)[-1].soh == pytest.approx(0.85, abs=0.04)
 
 
 def test_a_gentle_drive_never_triggers_and_still_gets_a_health():
