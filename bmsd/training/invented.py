@@ -11,8 +11,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from bmsd.estimation.model import Floats
-from bmsd.training.joins import Corpus, Indices
-from bmsd.training.twin import TWINS, Spread, Twins, lag
+from bmsd.training.joins import BLEND_SHARES, Corpus, Indices
+from bmsd.training.rows import lag
+from bmsd.training.twin import TWINS, Spread, Twins
 from bmsd.training.types import Progress, Run, TrainingSet
 
 _DRIVES = 160
@@ -23,7 +24,6 @@ _WEAK_BRAKES_CHANCE = 0.3
 _PIECE_S = (100, 500)
 _STOP_S, _STOP_CHANCE = (60, 1200), 0.03
 _CHANGE_CHANCES = (0.0, 0.0, 0.3)  # that the load changes with a piece: most drives keep theirs
-_BLEND_SHARES = (-0.3, 0.7)
 _NEAR_SOC, _NEAR_C = 0.06, 4.0
 _DRIVE_S = (600, 30_000)
 _MIN_DRIVING_S = 1800
@@ -120,7 +120,7 @@ class _Route:
         while not pieces or (soc > self.socs[0] + 0.01 and seconds < _DRIVE_S[1]):
             if rng.random() < change_chance:
                 load = self._draw(_LOADS)
-            c_rate, misfit_v, temperature_c = self._piece(soc, rng.uniform(*_BLEND_SHARES) * blended)
+            c_rate, misfit_v, temperature_c = self._piece(soc, rng.uniform(*BLEND_SHARES) * blended)
             c_rate = np.maximum(c_rate, braking * c_rate)
             pieces.append(_Course(load * (c_rate + bias_c_rate), min(load, 1.0) * misfit_v, temperature_c))
             soc -= pieces[-1].c_rate.sum() / (3600 * soh)

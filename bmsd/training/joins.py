@@ -25,7 +25,7 @@ MAX_NOISE_V = 0.0025
 _REST_WEIGHT_C_RATE = 0.1
 _QUIET_S = 30
 _BLEND_SOC = 0.02
-_BLENDED_JOINS, _BLEND_SHARES = 0.7, (-0.3, 0.7)
+_BLENDED_JOINS, BLEND_SHARES = 0.7, (-0.3, 0.7)
 
 
 class Moment(NamedTuple):
@@ -125,7 +125,7 @@ class Corpus:
         noisiness = np.maximum(rng.uniform(-0.5, 1, (2, count)), 0) * [[MAX_NOISE_C_RATE], [MAX_NOISE_V]]
         partners = self._partners(rng, starts) if blend else starts
         partners_last = self.run_end(partners) - 1
-        share = rng.uniform(*_BLEND_SHARES, count) * (rng.random(count) < _BLENDED_JOINS) * blend
+        share = rng.uniform(*BLEND_SHARES, count) * (rng.random(count) < _BLENDED_JOINS) * blend
         features = Features()
         for second in range(seconds):
             index = np.minimum(starts + second, last)

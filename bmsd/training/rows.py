@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import lfilter
 
 from bmsd.estimation.model import Floats
 from bmsd.logs.table import Table
@@ -38,3 +39,9 @@ def stretches(mask: NDArray[np.bool_]) -> list[slice]:
     """Where the mask is true without a break."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
+
+
+def lag(values: Floats, tau_s: float) -> Floats:
+    """A first-order lag that starts from 0."""
+    kept = np.exp(-1 / tau_s)
+    return np.asarray(lfilter([1 - kept], [1, -kept], values))

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from bmsd.estimation.model import Floats
 from bmsd.training.mlp import Adam, forward, init_layers
+from bmsd.training.rows import lag
 from bmsd.training.types import Run
 
 # One for each twin. Where the logs leave the cell's behaviour open, stiff and supple twins differ.
@@ -45,12 +45,6 @@ class Spread(NamedTuple):
 
 
 _LOGGED = Spread(1.0, 1.0)
-
-
-def lag(values: Floats, tau_s: float) -> Floats:
-    """A first-order lag that starts from 0."""
-    kept = np.exp(-1 / tau_s)
-    return np.asarray(lfilter([1 - kept], [1, -kept], values))
 
 
 def _hysteresis(c_rate: Floats, width_soc: float, branch: float) -> Floats:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from bmsd.estimation.model import Floats
+from bmsd.training.rows import lag
 from bmsd.training.types import TrainingSet
 
 Indices = NDArray[np.intp]
@@ -31,7 +31,7 @@ class Rows:
 
     def lagged(self, tau_s: float) -> Floats:
         """The C-rate through the resistor of an RC pair, which is at rest when a run starts."""
-        return np.concatenate([_lag(run.c_rate, tau_s) for run in self._runs])
+        return np.concatenate([lag(run.c_rate, tau_s) for run in self._runs])
 
     def draw(self, count: int, seed: int = 0, among: NDArray[np.bool_] | None = None) -> Indices:
         """Labelled seconds, evenly spaced by weight."""
@@ -58,13 +58,7 @@ class Rows:
 
     def _weights(self) -> Floats:
         """Hours of rest and trickle count for little, or they would outweigh the drives."""
-        activity = np.concatenate([_lag(np.abs(run.c_rate), 200) for run in self._runs])
+        activity = np.concatenate([lag(np.abs(run.c_rate), 200) for run in self._runs])
         typical = max(float(activity @ activity / max(activity.sum(), 1e-9)), 1e-3)
         weights: Floats = (np.minimum(2 * activity / typical, 1) ** 2 + 0.02) * np.isfinite(self.soc)
         return weights
-
-
-def _lag(values: Floats, tau_s: float) -> Floats:
-    kept = np.exp(-1 / tau_s)
-    lagged: Floats = lfilter([1 - kept], [1, -kept], values)
-    return lagged
