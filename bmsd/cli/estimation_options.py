@@ -65,7 +65,7 @@ def make_setup(
 ) -> "Setup":
     """A flag outranks the configuration. Raises InputError now for whatever would fail on every log."""
     from bmsd.config import load_config
-    from bmsd.estimation.registry import DEFAULT_METHOD
+    from bmsd.estimation.methods.registry import DEFAULT_METHOD
     from bmsd.offline.setup import Setup, model_reference
 
     check_range("--capacity-ah", capacity_ah, 0.001)

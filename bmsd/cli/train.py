@@ -50,7 +50,7 @@ def command(
     require_extra("train", "jax", "onnx", "scipy")
     from bmsd.bundle import load_bundle
     from bmsd.config import load_config
-    from bmsd.estimation.registry import DEFAULT_METHOD, check_method_name
+    from bmsd.estimation.methods.registry import DEFAULT_METHOD, check_method_name
     from bmsd.logs import read_log
     from bmsd.logs.listing import expand
     from bmsd.training import dataset, registry, writer

@@ -7,11 +7,11 @@ from typing import Any
 
 from bmsd.errors import InputError
 from bmsd.estimation.advice import Advice, Advisor, Extremes, Lifetime, Limits
+from bmsd.estimation.diagnosis.sensors import CurrentSign, Plausibility, StepResponse
 from bmsd.estimation.display import Display
 from bmsd.estimation.method import Method, Second
+from bmsd.estimation.methods.registry import DEFAULT_METHOD, build_method
 from bmsd.estimation.model import Model
-from bmsd.estimation.registry import DEFAULT_METHOD, build_method
-from bmsd.estimation.sensors import CurrentSign, Plausibility, StepResponse
 from bmsd.estimation.types import Estimate, Sample, Status
 
 SNAPSHOT_VERSION = 1

@@ -24,6 +24,18 @@ class Sample(NamedTuple):
     motor_load: float | None = None  # a fraction of the motor's rating
 
 
+class Belief(NamedTuple):
+    value: float
+    sigma: float
+
+
+class Reading(NamedTuple):
+    soc: float
+    sigma: float
+    offset_c_rate: float  # what was taken off the current that the network saw
+    soc_per_c_rate: float  # how far an offset beyond that moves the reading: far, on a flat voltage curve
+
+
 @dataclass(slots=True)
 class Estimate:
     """The state of a pack after one sample. SOC and SOH are fractions; sigmas are one standard deviation."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bmsd.estimation.health import CLASS_WIDTH, CLASSES
+from bmsd.estimation.health.classes import CLASS_WIDTH, CLASSES
 from bmsd.estimation.model import Floats
 
 MAPE_FLOOR = 0.05  # an error divided by a label near 0 would swamp the mean

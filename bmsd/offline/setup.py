@@ -10,7 +10,7 @@ from bmsd.bundle import Bundle, load_bundle
 from bmsd.config import PackConfig
 from bmsd.config.text import read_text
 from bmsd.estimation.estimator import Estimator
-from bmsd.estimation.registry import DEFAULT_METHOD
+from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.logs.options import TableOptions
 
 _ANY_SIZE = 1 << 28  # the DBC's own reader holds the limit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bmsd.estimation.anchors import ANCHOR_SIGMA, EMPTY_SOC, TAPER_S, Empty, Full
+from bmsd.estimation.filtering.anchors import ANCHOR_SIGMA, EMPTY_SOC, TAPER_S, Empty, Full
 from bmsd.training.rows import stretches
 from bmsd.training.types import TrainingSet
 

@@ -10,12 +10,13 @@ from scipy.special import log_softmax, ndtr
 
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.errors import InputError
-from bmsd.estimation import features, trigger
-from bmsd.estimation.bank import ClassifierParameters
-from bmsd.estimation.health import CLASS_WIDTH, CLASSES
+from bmsd.estimation.health import trigger
+from bmsd.estimation.health.classes import CLASS_WIDTH, CLASSES
+from bmsd.estimation.health.trigger import Buffer, Trigger
 from bmsd.estimation.model import Floats
-from bmsd.estimation.narx import MAX_DOUBT, MIN_DOUBT, Narx
-from bmsd.estimation.trigger import Buffer, Trigger
+from bmsd.estimation.narx import features
+from bmsd.estimation.narx.bank import ClassifierParameters
+from bmsd.estimation.narx.loop import MAX_DOUBT, MIN_DOUBT, Narx
 from bmsd.training import ensemble
 from bmsd.training.joins import Corpus
 from bmsd.training.mlp import init_layers, whitening

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.estimation.health import CLASS_WIDTH
+from bmsd.estimation.health.classes import CLASS_WIDTH
 from bmsd.estimation.model import Cell, Floats, Range
 from bmsd.logs.table import Table, each_second
 from bmsd.training import checks, labels

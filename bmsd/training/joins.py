@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from bmsd.estimation.features import Features, Value
 from bmsd.estimation.model import Floats
+from bmsd.estimation.narx.features import Features, Value
 from bmsd.training.types import Run, TrainingSet
 
 Indices = NDArray[np.int64]

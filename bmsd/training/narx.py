@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from bmsd.estimation import features
-from bmsd.estimation.bank import NARX_PART, NarxParameters
-from bmsd.estimation.health import CLASS_WIDTH, NETWORKS
+from bmsd.estimation.health.classes import CLASS_WIDTH, NETWORKS
 from bmsd.estimation.model import Floats, Model
-from bmsd.estimation.narx import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
+from bmsd.estimation.narx import features
+from bmsd.estimation.narx.bank import NARX_PART, NarxParameters
+from bmsd.estimation.narx.loop import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
 from bmsd.estimation.parts import read_part
 from bmsd.training import anchors, ensemble, narx_graph
 from bmsd.training.invented import invent_drives

@@ -8,11 +8,11 @@ from scipy.linalg import block_diag
 
 from bmsd.bundle import Bundle
 from bmsd.errors import InputError
-from bmsd.estimation import features
-from bmsd.estimation.bank import NARX_PART, NarxParameters
-from bmsd.estimation.health import NETWORKS
+from bmsd.estimation.health.classes import NETWORKS
 from bmsd.estimation.model import Cell, Floats, Model
-from bmsd.estimation.narx import INPUTS, MAX_DOUBT, MEMBERS, OUTPUTS
+from bmsd.estimation.narx import features
+from bmsd.estimation.narx.bank import NARX_PART, NarxParameters
+from bmsd.estimation.narx.loop import INPUTS, MAX_DOUBT, MEMBERS, OUTPUTS
 from bmsd.estimation.parts import read_part
 from bmsd.training import ensemble
 from bmsd.training.mlp import Layers

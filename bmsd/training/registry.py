@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from bmsd.estimation.bank import CLASSIFIER_PART, NARX_PART
 from bmsd.estimation.methods.published import SHAPES
+from bmsd.estimation.methods.registry import METHODS
 from bmsd.estimation.model import Model
-from bmsd.estimation.registry import METHODS
+from bmsd.estimation.narx.bank import CLASSIFIER_PART, NARX_PART
 from bmsd.training import classifier, coulomb, narx
 from bmsd.training.methods import circuit, direct, published, voltage
 from bmsd.training.types import Part, Progress, TrainingSet

@@ -8,7 +8,7 @@ import pytest
 from bmsd.bundle import load_bundle
 from bmsd.bundle.load import shipped_names
 from bmsd.errors import InputError
-from bmsd.estimation.registry import METHODS
+from bmsd.estimation.methods.registry import METHODS
 from tests.drives import drive, estimator, run, soc_errors, write_table
 
 # One bundle of each format version. These files are never replaced.

@@ -8,9 +8,9 @@ import numpy as np
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
-from bmsd.estimation.health import CLASSES, soh_class
-from bmsd.estimation.narx_awsckf import Ablation
-from bmsd.estimation.registry import DEFAULT_METHOD, narx_awsckf
+from bmsd.estimation.health.classes import CLASSES, soh_class
+from bmsd.estimation.methods.narx_awsckf import Ablation
+from bmsd.estimation.methods.registry import DEFAULT_METHOD, narx_awsckf
 from bmsd.simulation import Scenario, simulate
 from tests.comparison import measured
 from tests.comparison.bench import errors, markdown, measured_table, rms, run

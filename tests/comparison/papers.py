@@ -7,7 +7,7 @@ import numpy as np
 from bmsd.bundle import load_bundle
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.estimator import Estimator
-from bmsd.estimation.health import soh_class
+from bmsd.estimation.health.classes import soh_class
 from bmsd.logs.schedule import read_schedule
 from bmsd.simulation import PACKS, Load, Scenario, simulate
 from bmsd.simulation.campaign import campaign

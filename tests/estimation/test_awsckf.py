@@ -5,7 +5,7 @@ from filterpy.kalman.CubatureKalmanFilter import spherical_radial_sigmas
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bmsd.estimation.awsckf import MAX_GAMMA, WINDOW, Awsckf
+from bmsd.estimation.filtering.awsckf import MAX_GAMMA, WINDOW, Awsckf
 
 MEAN, SIGMAS, NOISE = (0.1, 1.0, 0.0, 0.5), (0.2, 0.1, 1.0, 0.3), (0.01, 0.02, 0.1, 0.03)
 

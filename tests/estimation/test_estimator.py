@@ -11,9 +11,9 @@ import pytest
 from bmsd.bundle import load_bundle
 from bmsd.errors import InputError
 from bmsd.estimation.display import MAX_STEP
-from bmsd.estimation.health import soh_class
-from bmsd.estimation.narx_awsckf import Ablation
-from bmsd.estimation.registry import narx_awsckf
+from bmsd.estimation.health.classes import soh_class
+from bmsd.estimation.methods.narx_awsckf import Ablation
+from bmsd.estimation.methods.registry import narx_awsckf
 from bmsd.estimation.types import Sample, Status
 from bmsd.simulation import Load
 from tests.drives import column, drive, estimator, run, soc_errors

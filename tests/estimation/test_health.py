@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from bmsd.estimation import trigger
-from bmsd.estimation.anchors import EMPTY_SOC, Anchors, Empty, Full
-from bmsd.estimation.features import NAMES, Features
-from bmsd.estimation.health import ClassEvidence, HealthTracker, soh_class
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.filtering.anchors import EMPTY_SOC, Anchors, Empty, Full
+from bmsd.estimation.health import trigger
+from bmsd.estimation.health.classes import soh_class
+from bmsd.estimation.health.evidence import ClassEvidence
+from bmsd.estimation.health.tracker import HealthTracker
+from bmsd.estimation.narx.features import NAMES, Features
+from bmsd.estimation.types import Belief
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from bmsd.estimation.offset import ANY_SENSOR, weigh_sensor
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.filtering.offset import ANY_SENSOR, weigh_sensor
+from bmsd.estimation.types import Belief
 
 
 def posterior(offset_sigma, hours, errors):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bmsd.estimation.health import soh_class
+from bmsd.estimation.health.classes import soh_class
 from bmsd.offline.scores import Errors, Score, confusion
 from bmsd.offline.trace import BUCKETS, EXCERPT_S, Excerpt, Trace
 

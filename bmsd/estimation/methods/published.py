@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from bmsd.estimation.awsckf import Awsckf
 from bmsd.estimation.circuit import HIGHEST_SOC, LOWEST_SOC, Parameters
+from bmsd.estimation.filtering.awsckf import Awsckf
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.methods.observers import SETTLE_S, UNKNOWN_SIGMA
 from bmsd.estimation.methods.ranges import RangeWatch

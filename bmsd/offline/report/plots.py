@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bmsd.estimation.health import CLASS_WIDTH, CLASSES
+from bmsd.estimation.health.classes import CLASS_WIDTH, CLASSES
 from bmsd.offline.evaluate import Evaluation
 from bmsd.offline.scores import Score
 from bmsd.offline.trace import Curves

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.circuit import load_circuit
-from bmsd.estimation.registry import build_method
+from bmsd.estimation.methods.registry import build_method
 from bmsd.estimation.voltage import VoltageModel
 from bmsd.training.methods.ocv import Anfis, Combined
 from bmsd.training.types import TrainingSet

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.estimation.methods.published import SHAPES
-from bmsd.estimation.registry import build_method
+from bmsd.estimation.methods.registry import build_method
 from bmsd.training.methods import direct
 from bmsd.training.methods.levenberg import Perceptron, Scaling, minimise
 from bmsd.training.methods.published import ClosedLoop

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.estimation import features
-from bmsd.estimation.features import Value
+from bmsd.estimation.narx import features
+from bmsd.estimation.narx.features import Value
 
 NAMES = (
     # Bonfitto's four

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.estimation import circuit, narx, trigger
-from bmsd.estimation.bank import CLASSIFIER_PART, NARX_PART, Bank, ClassifierParameters, NarxParameters
-from bmsd.estimation.coulomb import Coulomb
+from bmsd.estimation import circuit
+from bmsd.estimation.health import trigger
 from bmsd.estimation.method import Method, Second
+from bmsd.estimation.methods.coulomb import Coulomb
 from bmsd.estimation.methods.direct import Direct
+from bmsd.estimation.methods.narx_alone import NarxAlone
+from bmsd.estimation.methods.narx_awsckf import Ablation, NarxAwsckf
 from bmsd.estimation.methods.observers import Anoe, Ekf
 from bmsd.estimation.methods.published import SHAPES, FilteredNarx, PublishedNarx
 from bmsd.estimation.model import Model
-from bmsd.estimation.narx_alone import NarxAlone
-from bmsd.estimation.narx_awsckf import Ablation, NarxAwsckf
+from bmsd.estimation.narx import loop
+from bmsd.estimation.narx.bank import CLASSIFIER_PART, NARX_PART, Bank, ClassifierParameters, NarxParameters
 from bmsd.estimation.parts import read_part
 
 DEFAULT_METHOD = "narx-awsckf"
@@ -33,7 +35,7 @@ def _bank(model: Model) -> tuple[Bank, float]:
     classifier = (
         read_part(model, CLASSIFIER_PART, ClassifierParameters) if CLASSIFIER_PART in model.parts else None
     )
-    if tuple(parameters.inputs) != narx.INPUTS or (classifier and tuple(classifier.inputs) != trigger.NAMES):
+    if tuple(parameters.inputs) != loop.INPUTS or (classifier and tuple(classifier.inputs) != trigger.NAMES):
         raise InputError(f"{model.source}: the networks' inputs are not those that this bmsd computes")
     return Bank(model, parameters, classifier), parameters.soh
 

@@ -9,52 +9,15 @@ from collections import deque
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID, Circuit
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.types import Belief
 
-_QUIET_C_RATE = 0.025
+QUIET_C_RATE = 0.025
 _REST_S = 120  # shorter stops are part of any drive
 _ERROR_V = 0.02  # hysteresis, the slowest relaxation and the curve's own error
 _RELAXING_S = 200  # a voltage that still moves has about this long to go at its present rate
 _DRIFT_WINDOW_S, _RESOLUTION_V = 60, 0.0005
 _MIN_SIGMA = 0.01
 _RENEW_S = 10
-_PARKED_S = 900
-_STILL_V, _MOVED_V = 0.001, 0.003
-_STILL_C_RATE = 0.001
-_PARKED_SIGMA_C_RATE = 0.001
-
-
-class Parked:
-    """A small current under which the voltage stands still for long is the sensor's offset, not a drain."""
-
-    def __init__(self) -> None:
-        self.interrupt()
-
-    def interrupt(self) -> None:
-        self._seconds, self._c_rate, self._cell_v = 0, 0.0, 0.0
-        self._last: tuple[float, float] | None = None
-        self._settled_v: float | None = None
-
-    def push(self, c_rate: float, cell_v: float) -> Belief | None:
-        """The offset, once in each quarter of an hour that shows it."""
-        if not -_QUIET_C_RATE < c_rate < _QUIET_C_RATE:
-            if self._seconds or self._last:
-                self.interrupt()
-            return None
-        self._seconds += 1
-        self._c_rate += c_rate
-        self._cell_v += cell_v
-        if self._seconds < _PARKED_S:
-            return None
-        c_rate, cell_v = self._c_rate / _PARKED_S, self._cell_v / _PARKED_S
-        last, self._last = self._last, (c_rate, cell_v)
-        self._seconds, self._c_rate, self._cell_v = 0, 0.0, 0.0
-        # A charger holds the voltage still too, but its current tapers.
-        if last is None or abs(c_rate - last[0]) > _STILL_C_RATE or abs(cell_v - last[1]) > _STILL_V:
-            return None
-        # A real drain shows in the end, however coarse the voltage signal.
-        self._settled_v = self._settled_v or cell_v
-        return Belief(c_rate, _PARKED_SIGMA_C_RATE) if abs(cell_v - self._settled_v) < _MOVED_V else None
 
 
 class Rest:
@@ -66,7 +29,7 @@ class Rest:
 
     def push(self, c_rate: float, cell_v: float, temperature_c: float, age_s: int) -> Belief | None:
         """A reading if the cell is at rest: for a while, or ever since the start."""
-        if not -_QUIET_C_RATE < c_rate < _QUIET_C_RATE:
+        if not -QUIET_C_RATE < c_rate < QUIET_C_RATE:
             self._quiet_s, self._reading = 0, None
             return None
         quiet_s = self._quiet_s = min(self._quiet_s + 1, age_s)

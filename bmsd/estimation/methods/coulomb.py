@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from math import hypot, inf
 
-from bmsd.estimation.health import STORED_SIGMA, soh_class
+from bmsd.estimation.health.classes import soh_class
+from bmsd.estimation.health.tracker import STORED_SIGMA
 from bmsd.estimation.method import Health, Method, Second
 
 # A typical sensor's errors. Counting never corrects them, so they add up.

@@ -3,10 +3,10 @@
 from math import hypot
 from typing import Any
 
-from bmsd.estimation.bank import Bank
-from bmsd.estimation.health import HealthTracker
+from bmsd.estimation.health.tracker import HealthTracker
 from bmsd.estimation.method import Method, Second
-from bmsd.estimation.narx import ModelError
+from bmsd.estimation.narx.bank import Bank
+from bmsd.estimation.narx.loop import ModelError
 
 _OUTSIDE_SIGMA = 0.1
 

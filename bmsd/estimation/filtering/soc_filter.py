@@ -1,9 +1,9 @@
 """What the AWSCKF tracks: SOC, the current sensor's offset, the capacity and the network's error."""
 
 from math import exp, hypot, sqrt
-from typing import NamedTuple
 
-from bmsd.estimation.awsckf import Awsckf
+from bmsd.estimation.filtering.awsckf import Awsckf
+from bmsd.estimation.types import Belief
 
 OFFSET, INVERSE_SOH, READING_ERROR, SOC = range(4)
 
@@ -18,18 +18,6 @@ SOC_WALK = 0.002
 SOH_WALK = 0.008
 OFFSET_WALK_C_RATE = 0.0003
 _WALK_PERIOD_S = 10  # the two slow walks are added in lumps, which saves most of a step's rotations
-
-
-class Belief(NamedTuple):
-    value: float
-    sigma: float
-
-
-class Reading(NamedTuple):
-    soc: float
-    sigma: float
-    offset_c_rate: float  # what was taken off the current that the network saw
-    soc_per_c_rate: float  # how far an offset beyond that moves the reading: far, on a flat voltage curve
 
 
 class SocFilter:

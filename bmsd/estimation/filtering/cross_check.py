@@ -2,8 +2,9 @@
 
 from math import exp, hypot, pi, sqrt
 
-from bmsd.estimation.fit import Fit
-from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
+from bmsd.estimation.diagnosis.model_fit import Fit
+from bmsd.estimation.filtering.soc_filter import SocFilter
+from bmsd.estimation.types import Belief, Reading
 
 PERIOD_S = 10
 OFFSET_PRIOR = Belief(0.0, 0.015)

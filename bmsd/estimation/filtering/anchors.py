@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import hypot
 
+from bmsd.estimation.filtering.parked import Parked
 from bmsd.estimation.model import Range
-from bmsd.estimation.rest import Parked
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.types import Belief
 
 ANCHOR_SIGMA = 0.002
 EMPTY_SOC = 0.003  # a little above 0, so that a discharge which stops at 0 passes it

@@ -5,16 +5,18 @@ from math import exp, hypot
 
 import numpy as np
 
-from bmsd.estimation import features, narx, trigger
-from bmsd.estimation.anchors import Empty, Full
 from bmsd.estimation.circuit import PART as CIRCUIT_PART
 from bmsd.estimation.circuit import load_circuit
-from bmsd.estimation.health import CLASSES, NETWORKS, ClassEvidence
+from bmsd.estimation.filtering.anchors import Empty, Full
+from bmsd.estimation.health import trigger
+from bmsd.estimation.health.classes import CLASSES, NETWORKS
+from bmsd.estimation.health.evidence import ClassEvidence
 from bmsd.estimation.method import Health
 from bmsd.estimation.model import Model, Range
+from bmsd.estimation.narx import features, loop
+from bmsd.estimation.narx.rest import Rest
 from bmsd.estimation.parts import checked_network
-from bmsd.estimation.rest import Rest
-from bmsd.estimation.soc_filter import Belief, Reading
+from bmsd.estimation.types import Belief, Reading
 
 NARX_PART, CLASSIFIER_PART = "narx", "classifier"
 _YOUNG_S, _YOUNG_DISTRUST = 25, 4.0
@@ -59,7 +61,7 @@ class Bank:
         self.parameters = parameters
         self._cell = model.cell
         self._networks = [
-            checked_network(model, name, len(narx.INPUTS), len(narx.OUTPUTS)) for name in parameters.networks
+            checked_network(model, name, len(loop.INPUTS), len(loop.OUTPUTS)) for name in parameters.networks
         ]
         if len(self._networks) not in (1, NETWORKS) or not parameters.soh > 0:
             raise ValueError(f"a bank has 1 or {NETWORKS} networks, and a positive soh")
@@ -69,7 +71,7 @@ class Bank:
             self._classify = checked_network(model, classifier.network, len(trigger.NAMES), CLASSES)
         self.aged = len(self._networks) > 1
         self.selected = 0
-        self._doubt = narx.MAX_DOUBT
+        self._doubt = loop.MAX_DOUBT
         self.triggers = 0
         self.soc = self.sigma = 0.0
         self.outside: str | None = None
@@ -95,7 +97,7 @@ class Bank:
     def restart(self, soc: float | None) -> None:
         """Forget the recent past. The feedback starts from `soc`."""
         self._features = features.Features()
-        self._narx = narx.Narx(self.parameters.sigma_floor)
+        self._narx = loop.Narx(self.parameters.sigma_floor)
         self._narx.soc = soc
         self._buffer = self._classifier and trigger.Buffer(self._classifier.trigger.window_s)
 
@@ -104,7 +106,7 @@ class Bank:
         if not self.aged or health is None:
             return False
         before, self.selected = self.selected, min(health.soh_class, NETWORKS) - 1
-        self._doubt = min(max(health.sigma, narx.MIN_DOUBT), narx.MAX_DOUBT)
+        self._doubt = min(max(health.sigma, loop.MIN_DOUBT), loop.MAX_DOUBT)
         return self.selected != before
 
     def step(
@@ -112,17 +114,17 @@ class Bank:
     ) -> None:
         self._features.push(c_rate, cell_v, self._known_temperature(temperature_c))
         past, c_rate = self._features.values(offset_c_rate), c_rate - offset_c_rate
-        loop = self._narx
+        narx = self._narx
         rested = self._rest.push(c_rate, cell_v, temperature_c, self.age_s) if self._rest else None
         if rested:
             self.soc, self.sigma = rested
-            loop.soc = self.soc
+            narx.soc = self.soc
         else:
-            loop.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
-            self.soc, self.sigma = loop.soc, self._deviation(loop.sigma)
+            narx.step(self._networks[self.selected], past, self._doubt, c_rate / (3600 * soh))
+            self.soc, self.sigma = narx.soc, self._deviation(narx.sigma)
         self.source_changed, self._rested = (rested is None) != (self._rested is None), rested
         self.outside = self._outside(c_rate, cell_v, past[features.SUSTAINED_C_RATE])
-        if self._buffer and (window := self._buffer.push(past, loop.soc, self.selected, self._doubt)):
+        if self._buffer and (window := self._buffer.push(past, narx.soc, self.selected, self._doubt)):
             self._on_window(np.array(window, float))
 
     def trigger_progress(self) -> tuple[float, float] | None:
@@ -132,9 +134,9 @@ class Bank:
         """This second's reading with no trust in the class or the feedback, so that it can judge both."""
         if self._rested:
             return Reading(*self._rested, offset_c_rate, 0.0)
-        network, loop, read = self._networks[self.selected], self._narx, self._features.values
-        soc, sigma, _ = loop.read(network, read(offset_c_rate), narx.MAX_DOUBT, loop.soc)
-        nudged, _, _ = loop.read(network, read(offset_c_rate + _NUDGE_C_RATE), narx.MAX_DOUBT, loop.soc)
+        network, narx, read = self._networks[self.selected], self._narx, self._features.values
+        soc, sigma, _ = narx.read(network, read(offset_c_rate), loop.MAX_DOUBT, narx.soc)
+        nudged, _, _ = narx.read(network, read(offset_c_rate + _NUDGE_C_RATE), loop.MAX_DOUBT, narx.soc)
         return Reading(soc, self._deviation(sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
 
     def _deviation(self, sigma: float) -> float:
@@ -185,6 +187,6 @@ class Bank:
         if np.all((window >= low - margin) & (window <= high + margin)):
             probabilities = self._classify(window[None].astype(np.float32))[0].astype(float)
             if not np.isfinite(probabilities).all():
-                raise narx.ModelError
+                raise loop.ModelError
             self.evidence.add(probabilities, float(window[trigger.STRETCH_CHARGE]))
             self.triggers += 1

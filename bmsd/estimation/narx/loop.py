@@ -5,9 +5,9 @@ from math import e, hypot
 
 import numpy as np
 
-from bmsd.estimation import features
-from bmsd.estimation.features import Value
 from bmsd.estimation.model import Network
+from bmsd.estimation.narx import features
+from bmsd.estimation.narx.features import Value
 
 # `soh_doubt` is the deviation of the SOH that chose the network; `counted_soc` is the feedback.
 INPUTS = (*features.NAMES, "soh_doubt", "counted_soc")

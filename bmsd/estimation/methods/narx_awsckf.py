@@ -9,15 +9,16 @@ from dataclasses import dataclass
 from math import hypot, inf, sqrt
 from typing import Any
 
-from bmsd.estimation.anchors import ANCHOR_SIGMA, Anchors
-from bmsd.estimation.bank import Bank
-from bmsd.estimation.fit import MISFIT
-from bmsd.estimation.health import STORED_SIGMA, HealthTracker
+from bmsd.estimation.diagnosis.model_fit import MISFIT
+from bmsd.estimation.filtering.anchors import ANCHOR_SIGMA, Anchors
+from bmsd.estimation.filtering.cross_check import OFFSET_PRIOR, Dispute, Witness
+from bmsd.estimation.filtering.offset import ANY_SENSOR, weigh_sensor
+from bmsd.estimation.filtering.soc_filter import SocFilter
+from bmsd.estimation.health.tracker import STORED_SIGMA, HealthTracker
 from bmsd.estimation.method import Health, Method, Second
-from bmsd.estimation.narx import ModelError
-from bmsd.estimation.offset import ANY_SENSOR, weigh_sensor
-from bmsd.estimation.soc_filter import Belief, Reading, SocFilter
-from bmsd.estimation.witness import OFFSET_PRIOR, Dispute, Witness
+from bmsd.estimation.narx.bank import Bank
+from bmsd.estimation.narx.loop import ModelError
+from bmsd.estimation.types import Belief, Reading
 
 UNKNOWN_SOC_SIGMA = 0.3
 SAME_AGE_SOH_SIGMA = 0.003

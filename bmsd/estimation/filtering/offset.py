@@ -8,7 +8,7 @@ one, and its result is weighed against what the narrow one would have given, whi
 from math import exp, sqrt
 from typing import NamedTuple
 
-from bmsd.estimation.soc_filter import Belief
+from bmsd.estimation.types import Belief
 
 ANY_SENSOR = Belief(0.0, 0.02)  # the filter's prior, as a C-rate
 _GOOD_SIGMA_C_RATE = 0.001

@@ -1,0 +1,1 @@
+"""State of health: the trigger, the classifier's evidence and the tracked capacity."""
