@@ -79,7 +79,7 @@ def soc_ablation(bench):
         "Counting": ("coulomb", "coulomb"),
         "NARX alone": ("narx", "narx"),
         "NARX and filter, no adaptation": without("adaptation"),
-        "NARX and AWSCKF, no witness": without("witness"),
+        "NARX and AWSCKF, no cross-check": without("cross_check"),
         "All": (DEFAULT_METHOD, DEFAULT_METHOD),
     }
     columns = {title: key for title, key in SOC_FIGURES.items() if key.startswith("rmse")}

@@ -10,7 +10,7 @@ _CLIP_SIGMAS = 7.0  # a short spike is no misfit
 MISFIT = "the model does not fit this pack; check `capacity_ah` and `series`, or train one"
 
 
-class Fit:
+class ModelFit:
     def __init__(self) -> None:
         self._bias, self._power = 0.0, 1.0
         self._outside_s = 0

@@ -2,24 +2,25 @@
 
 from math import exp, hypot, pi, sqrt
 
-from bmsd.estimation.diagnosis.model_fit import Fit
+from bmsd.estimation.diagnosis.model_fit import ModelFit
 from bmsd.estimation.filtering.soc_filter import SocFilter
+from bmsd.estimation.filtering.start import Phase, Start
 from bmsd.estimation.types import Belief, Reading
 
 PERIOD_S = 10
 OFFSET_PRIOR = Belief(0.0, 0.015)
 CONTRADICTION_SIGMAS = 3.0
 CONTRADICTION_CHECKS = 3
-_PROBATION_S = 300
+_CONFIRM_AFTER_S = 300
 _CHANGED_WHILE_OFF = 0.1  # the chance, before any reading, that a stored SOC is out of date
 
 
-class Witness:
+class CrossCheck:
     """Counts in lumps and reads once a period. It measures the capacity, and how well the model fits."""
 
     def __init__(self, tracker: SocFilter) -> None:
         self.filter = tracker
-        self.fit = Fit()
+        self.fit = ModelFit()
         self.seeded = False
         self._pending_c_rate, self._pending_s = 0.0, 0
 
@@ -43,34 +44,33 @@ class Witness:
         self.filter.read(reading, self.fit.distrust, seconds)
         residual = reading.soc - self.filter.soc.value
         if self.fit.add_residual(residual / reading.sigma, seconds):
-            # Either the model is wrong or the witness is too sure. Let the next readings decide.
+            # Either the model is wrong or the check is too sure. Let the next readings decide.
             self.filter.widen_soc(abs(residual))
             self.filter.widen_soh(0.5 * abs(residual))
             self.filter.forget_reading_error()
 
 
 class Dispute:
-    """Whether the main filter's SOC stands. A stored one is on probation until the witness confirms it."""
+    """Whether the main filter's SOC stands against the cross-check's."""
 
     def __init__(self) -> None:
-        self.on_probation = False
         self.contradictions = 0
         self.doubt_sigma = 0.0
 
-    def overrules(self, main: Belief, witness: Belief, *, readable: bool, age_s: int) -> bool:
+    def overrules(self, main: Belief, check: Belief, start: Start, *, readable: bool, age_s: int) -> bool:
         """Compare the two once a period. True says that the main filter must start again."""
-        apart, sigma = witness.value - main.value, hypot(main.sigma, witness.sigma)
+        apart, sigma = check.value - main.value, hypot(main.sigma, check.sigma)
         contradicted = readable and abs(apart) > CONTRADICTION_SIGMAS * sigma
         self.contradictions = self.contradictions + 1 if contradicted else 0
         self.doubt_sigma = 0.0
         if self.contradictions >= CONTRADICTION_CHECKS:
             self.contradictions = 0
             return True
-        if witness.sigma < 2 * main.sigma and not contradicted and age_s > _PROBATION_S:
-            self.on_probation = False
+        if check.sigma < 2 * main.sigma and not contradicted and age_s > _CONFIRM_AFTER_S:
+            start.confirm()
         # Where the voltage cannot rule out a changed pack, as on LFP's plateau, the deviation says so.
-        if self.on_probation or contradicted:
+        if start.phase is Phase.UNCONFIRMED or contradicted:
             unchanged = (1 - _CHANGED_WHILE_OFF) * exp(-0.5 * (apart / sigma) ** 2) / (sqrt(2 * pi) * sigma)
             changed = _CHANGED_WHILE_OFF / (_CHANGED_WHILE_OFF + unchanged)
-            self.doubt_sigma = sqrt(changed) * hypot(apart, witness.sigma)
+            self.doubt_sigma = sqrt(changed) * hypot(apart, check.sigma)
         return False
