@@ -1,7 +1,7 @@
 """Counters and CRCs, checked on input frames and written on output frames."""
 
-from bmsd.canbus.dbc import Dbc, Message
-from bmsd.canbus.signal import Bits
+from bmsd.canbus.database.dbc import Dbc, Message
+from bmsd.canbus.database.signal import Bits
 from bmsd.config.signals import ProtectionConfig
 
 

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from bmsd.bundle import load_bundle
+from bmsd.canbus.decoding.mapping import ROLES, Mapping
 from bmsd.canbus.frame import format_id
-from bmsd.canbus.mapping import ROLES, Mapping
 from bmsd.cli.console import note
 from bmsd.cli.options import ConfigFile, PackName, show, with_table_options
 from bmsd.config import PackConfig, load_config
@@ -34,7 +34,7 @@ def command(
     pack: PackName = None,
 ) -> None:
     """Validate the configuration, DBC and model without touching the bus."""
-    from bmsd.canbus.player import check_interface
+    from bmsd.canbus.link.player import check_interface
     from bmsd.service.assembly import check
 
     loaded = load_config(config)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.decoding.decoder import PackDecoder
 from bmsd.cli.options import BusName, ConfigFile, PackName
 from bmsd.config import load_config
 from bmsd.errors import InputError

@@ -29,8 +29,8 @@ def command(
 
     import can
 
-    from bmsd.canbus import player
-    from bmsd.canbus.decoder import PackDecoder
+    from bmsd.canbus.decoding.decoder import PackDecoder
+    from bmsd.canbus.link import player
     from bmsd.config import load_config
     from bmsd.config.text import quoted
     from bmsd.errors import InputError

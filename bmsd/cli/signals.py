@@ -9,8 +9,8 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from bmsd.canbus.candidates import Candidate, find_candidates
-from bmsd.canbus.dbc import Dbc, load_dbc
+from bmsd.canbus.database.candidates import Candidate, find_candidates
+from bmsd.canbus.database.dbc import Dbc, load_dbc
 from bmsd.canbus.frame import format_id
 from bmsd.cli.console import note
 from bmsd.cli.options import BusName, show

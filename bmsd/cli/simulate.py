@@ -113,7 +113,7 @@ def _speeds(schedule: str) -> str | list[float]:
 def _write_log(
     output: Path, scenario: "Scenario", config: "PackConfig | None", inputs: list[Path | None]
 ) -> None:
-    from bmsd.canbus.encoder import InputEncoder
+    from bmsd.canbus.decoding.encoder import InputEncoder
     from bmsd.config import PackConfig
     from bmsd.logs.output import atomic_output
     from bmsd.simulation import files, simulate

@@ -32,6 +32,7 @@ class PackConfig(Section):
     capacity_ah: Number | None = Field(None, gt=0, le=1e6)
     series: StrictInt | None = Field(None, ge=1, le=2000)
     borrowed: StrictBool | None = None
+    learn: StrictBool = True
     cutoff_v: Number | None = Field(None, gt=0, le=5)  # of one cell
     limits: LimitsConfig = Field(default_factory=lambda: LimitsConfig.model_validate({}))
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.canbus.frame import Frame
 from bmsd.config import PackConfig
 from bmsd.errors import InputError

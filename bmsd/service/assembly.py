@@ -5,11 +5,11 @@ import importlib.util
 from collections.abc import Iterator
 
 from bmsd.bundle import load_bundle
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.link import Link
-from bmsd.canbus.link_clock import Clock
-from bmsd.canbus.link_socket import SocketLink
-from bmsd.canbus.output_plan import Claims, plan_outputs
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.link.base import Link
+from bmsd.canbus.link.clock import Clock
+from bmsd.canbus.link.socketcan import SocketLink
+from bmsd.canbus.output.plan import Claims, plan_outputs
 from bmsd.config import Config, PackConfig
 from bmsd.errors import InputError
 from bmsd.service.daemon import Daemon
@@ -70,7 +70,7 @@ def _live_link(pack: PackConfig, clock: Clock) -> Link:
     if pack.interface == "socketcan":
         return SocketLink(pack.channel, clock)
     # Importing python-can costs memory and start-up time that SocketCAN does not need.
-    from bmsd.canbus.link_bus import python_can_link
+    from bmsd.canbus.link.bus import python_can_link
 
     return python_can_link(pack, clock)
 

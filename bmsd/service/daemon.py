@@ -6,8 +6,8 @@ import math
 import time
 from collections.abc import Callable
 
-from bmsd.canbus.link import Link
-from bmsd.canbus.link_clock import Clock
+from bmsd.canbus.link.base import Link
+from bmsd.canbus.link.clock import Clock
 from bmsd.service.pack import Pack
 
 LATENESS_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import can
 
-from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.canbus.frame import Frame
-from bmsd.canbus.link_clock import Clock
+from bmsd.canbus.link.clock import Clock
 from bmsd.config import Config, PackConfig, load_config
 from bmsd.errors import InputError
 from bmsd.resources import DBC_PATH

@@ -10,6 +10,8 @@ class Fault(StrEnum):
     LINK_DOWN = "link_down"
     TRANSMIT_BLOCKED = "transmit_blocked"
     OUTPUT_CONFLICT = "output_conflict"
+    SIGNAL_SUSPECT = "signal_suspect"
+    POLLING_HINDERED = "polling_hindered"
     STATE_REJECTED = "state_rejected"
     STATE_NOT_SAVED = "state_not_saved"
     INTERNAL_ERROR = "internal_error"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bmsd.canbus.frame import Frame
-from bmsd.canbus.link_clock import Clock
+from bmsd.canbus.link.clock import Clock
 from bmsd.config import Config, PackConfig
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
@@ -27,7 +27,7 @@ def run_live(config: Config, port: int | None, speed: float) -> None:
 
 
 def _refuse_real_buses(config: Config) -> None:
-    from bmsd.canbus.player import is_virtual
+    from bmsd.canbus.link.player import is_virtual
 
     for pack in config.packs:
         if not is_virtual(pack):

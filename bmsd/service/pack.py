@@ -6,11 +6,11 @@ import time
 from typing import Any, NamedTuple
 
 from bmsd.bundle import Bundle
-from bmsd.canbus.cells import CellSummary
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.link import Link
-from bmsd.canbus.output import Output
-from bmsd.canbus.output_sender import Sender
+from bmsd.canbus.decoding.cells import CellSummary
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.link.base import Link
+from bmsd.canbus.output.message import Output
+from bmsd.canbus.output.sender import Sender
 from bmsd.config import PackConfig
 from bmsd.estimation.advice import Advice, Extremes, Lifetime
 from bmsd.estimation.estimator import Estimator
@@ -91,6 +91,7 @@ class Pack:
             reason = f": {self.reason}" if self.reason else ""
             log.log(level, "%s: %s%s", self.name, status, reason, extra={"subject": (self.name, status)})
         self.faults.set(Fault.LINK_DOWN, self.link.fault)
+        self.faults.set(Fault.SIGNAL_SUSPECT, self.decoder.suspicion)
 
     def send(self, now_s: float) -> float:
         """Send the frames that are due, and return when the next one is."""

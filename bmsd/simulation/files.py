@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.canbus.frame import format_id
 from bmsd.simulation.pack import Row
 

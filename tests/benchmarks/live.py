@@ -19,7 +19,7 @@ from pathlib import Path
 
 import can
 
-from bmsd.canbus.link_socket import HEAD
+from bmsd.canbus.link.socketcan import HEAD
 from tests.benchmarks.decode import LEAF, MAPPED
 from tests.service.rig import Process, drive, free_port, write_config
 

@@ -10,10 +10,10 @@ import time
 
 def daemon(descriptor, *arguments):
     """The real command, with a local socket in place of the CAN one."""
-    from bmsd.canbus import link_socket
+    from bmsd.canbus.link import socketcan
     from bmsd.cli import main
 
-    link_socket.open_socket = lambda *_: socket.socket(fileno=int(descriptor))
+    socketcan.open_socket = lambda *_: socket.socket(fileno=int(descriptor))
     main(list(arguments))
 
 

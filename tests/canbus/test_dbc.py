@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmsd.canbus.dbc import MAX_DBC_BYTES, load_dbc, parse_dbc
+from bmsd.canbus.database.dbc import MAX_DBC_BYTES, load_dbc, parse_dbc
 from bmsd.canbus.protection import Crc
 from bmsd.errors import InputError
 from tests.inputs import DBC, damaged, seeded

@@ -3,8 +3,8 @@ import struct
 
 import pytest
 
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.canbus.frame import Frame, Kind
 from bmsd.config import PackConfig, load_config
 from bmsd.errors import InputError

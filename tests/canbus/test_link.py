@@ -9,10 +9,11 @@ import time
 import can
 import pytest
 
-from bmsd.canbus import link_bus, link_socket
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.link import ERROR, EXTENDED, ID_MASK, REMOTE, Outgoing, Sent
-from bmsd.canbus.link_clock import Arrivals, Clock
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.link import bus as link_bus
+from bmsd.canbus.link import socketcan
+from bmsd.canbus.link.base import ERROR, EXTENDED, ID_MASK, REMOTE, Outgoing, Sent
+from bmsd.canbus.link.clock import Arrivals, Clock
 from bmsd.config import PackConfig
 
 PACK = PackConfig(name="main", model="nmc-48v", interface="virtual", channel="link-test")
@@ -22,9 +23,9 @@ YEAR_S = 365 * 86400
 
 class SocketPeer:
     def __init__(self, monkeypatch, clock):
-        self.link = link_socket.SocketLink("can0", clock)
+        self.link = socketcan.SocketLink("can0", clock)
         self.filters = self.error = None
-        monkeypatch.setattr(link_socket, "open_socket", self._open)
+        monkeypatch.setattr(socketcan, "open_socket", self._open)
 
     def _open(self, channel, filters):
         if self.error:
@@ -34,11 +35,11 @@ class SocketPeer:
         return theirs
 
     def send(self, word, data=b""):
-        self.socket.send(link_socket.HEAD.pack(word, len(data), 0) + data.ljust(8, b"\0"))
+        self.socket.send(socketcan.HEAD.pack(word, len(data), 0) + data.ljust(8, b"\0"))
 
     def receive(self):
         frame = self.socket.recv(72)
-        word, length, _ = link_socket.HEAD.unpack_from(frame)
+        word, length, _ = socketcan.HEAD.unpack_from(frame)
         return word, frame[8 : 8 + length]
 
     def close(self):

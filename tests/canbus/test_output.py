@@ -7,8 +7,8 @@ import cantools
 import pytest
 from crccheck.crc import Crc8Autosar
 
-from bmsd.canbus.output import STATUS_CODES
-from bmsd.canbus.output_sender import LISTEN_S, YIELD_S
+from bmsd.canbus.output.message import STATUS_CODES
+from bmsd.canbus.output.sender import LISTEN_S, YIELD_S
 from bmsd.errors import InputError
 from bmsd.estimation.types import Status
 from bmsd.resources import DBC_PATH

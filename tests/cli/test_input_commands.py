@@ -7,7 +7,7 @@ from pathlib import Path
 import can
 import pytest
 
-from bmsd.canbus import player
+from bmsd.canbus.link import player
 from bmsd.cli import main
 from bmsd.config import load_config
 from bmsd.logs import stream_samples

@@ -13,8 +13,8 @@ from pathlib import Path
 import cantools
 import httpx
 
-from bmsd.canbus.encoder import InputEncoder
-from bmsd.canbus.link import Sent
+from bmsd.canbus.decoding.encoder import InputEncoder
+from bmsd.canbus.link.base import Sent
 from bmsd.config import load_config
 from bmsd.resources import DBC_PATH
 from bmsd.service.assembly import assemble

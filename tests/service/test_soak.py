@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.canbus.encoder import InputEncoder
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.config import load_config
 from bmsd.service.assembly import assemble
 from bmsd.service.playback import follow_log

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 
-from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.decoding.decoder import PackDecoder
 from bmsd.canbus.frame import Frame
 from bmsd.errors import InputError
 from bmsd.estimation.types import Sample

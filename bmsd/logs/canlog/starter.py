@@ -5,8 +5,8 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from bmsd.canbus.candidates import Candidate
-from bmsd.canbus.mapping import ROLES
+from bmsd.canbus.database.candidates import Candidate
+from bmsd.canbus.decoding.mapping import ROLES
 from bmsd.config.text import printable
 from bmsd.config.units import conversion
 from bmsd.logs.canlog.survey import Seen

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bmsd.canbus.candidates import Candidate
+from bmsd.canbus.database.candidates import Candidate
+from bmsd.canbus.database.signal import Ranges, Signal, within
 from bmsd.canbus.frame import Frame, IdFilter, Kind, exact_filter, pgn_filter
-from bmsd.canbus.signal import Ranges, Signal, within
 from bmsd.logs.canlog.reader import CanLog
 from bmsd.logs.canlog.selection import mapped_frames, one_bus
 

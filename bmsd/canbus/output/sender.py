@@ -4,8 +4,8 @@ import math
 from collections import Counter
 from functools import partial
 
-from bmsd.canbus.link import Link, Outgoing, Sent
-from bmsd.canbus.output import Output, Values
+from bmsd.canbus.link.base import Link, Outgoing, Sent
+from bmsd.canbus.output.message import Output, Values
 from bmsd.estimation.types import Status
 
 LISTEN_S = 1.5  # before the first frame on a link

@@ -12,9 +12,9 @@ from fnmatch import fnmatchcase
 from functools import cached_property, lru_cache
 from pathlib import Path
 
-from bmsd.canbus.dbc_syntax import Statement, apply_detail, parse_signal, statements
+from bmsd.canbus.database.dbc_syntax import Statement, apply_detail, parse_signal, statements
+from bmsd.canbus.database.signal import Ranges, Signal
 from bmsd.canbus.frame import EXTENDED_MASK, STANDARD_MASK, format_id
-from bmsd.canbus.signal import Ranges, Signal
 from bmsd.config.text import printable, quoted, read_text, suggestion
 from bmsd.errors import InputError
 

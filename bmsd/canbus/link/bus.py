@@ -8,9 +8,9 @@ from collections import deque
 
 import can
 
-from bmsd.canbus.link import ERROR, EXTENDED, ID_MASK, REMOTE, Link, Outgoing, Sent, word_of
-from bmsd.canbus.link_clock import Arrivals, Clock
-from bmsd.canbus.player import check_interface, open_bus
+from bmsd.canbus.link.base import ERROR, EXTENDED, ID_MASK, REMOTE, Link, Outgoing, Sent, word_of
+from bmsd.canbus.link.clock import Arrivals, Clock
+from bmsd.canbus.link.player import check_interface, open_bus
 from bmsd.config import PackConfig
 from bmsd.errors import InputError
 

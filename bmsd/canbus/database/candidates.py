@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from bmsd.canbus.dbc import Dbc, Message
-from bmsd.canbus.signal import Signal
+from bmsd.canbus.database.dbc import Dbc, Message
+from bmsd.canbus.database.signal import Signal
 from bmsd.config.units import conversion, quantity_of
 
 # For each role: its quantity, and the words that name it.

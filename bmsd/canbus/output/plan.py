@@ -1,8 +1,8 @@
 """Which frames a pack sends. It is a vehicle's bus: an identifier has one sender."""
 
-from bmsd.canbus.dbc import Dbc, Message, load_dbc
-from bmsd.canbus.decoder import PackDecoder
-from bmsd.canbus.output import Output
+from bmsd.canbus.database.dbc import Dbc, Message, load_dbc
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.output.message import Output
 from bmsd.config import PackConfig
 from bmsd.config.service import OutputConfig
 from bmsd.config.text import quoted

@@ -3,12 +3,12 @@
 import math
 from typing import TYPE_CHECKING
 
-from bmsd.canbus.cells import CellSummary, summarise
+from bmsd.canbus.decoding.cells import CellSummary, summarise
+from bmsd.canbus.decoding.mapping import HIGHEST_CELL_V, ROLES, MappedSignal, Mapping
+from bmsd.canbus.decoding.route import Route, Tap, VoltageTap
+from bmsd.canbus.decoding.sampler import Sampler
+from bmsd.canbus.decoding.wake import VoltageGate
 from bmsd.canbus.frame import Frame, Kind, format_id
-from bmsd.canbus.mapping import HIGHEST_CELL_V, ROLES, MappedSignal, Mapping
-from bmsd.canbus.route import Route, Tap, VoltageTap
-from bmsd.canbus.sampler import Sampler
-from bmsd.canbus.wake import VoltageGate
 from bmsd.config import PackConfig
 from bmsd.config.text import printable
 from bmsd.estimation.types import Sample
@@ -37,6 +37,7 @@ class PackDecoder:
         self.pack = pack
         self.mapping = mapping = Mapping(pack)
         self.counts = dict.fromkeys(OUTCOMES, 0)  # each frame has one outcome
+        self.suspicion: str | None = None  # that a signal is misread, and the remedy
         self.used_identifiers = mapping.dbc.identifiers
         self.id_filters = [mapped.filter for mapped in mapping.messages]
         self.fd = any(mapped.message.is_fd for mapped in mapping.messages)

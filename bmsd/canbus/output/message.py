@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-from bmsd.canbus.dbc import Dbc, Message
+from bmsd.canbus.database.dbc import Dbc, Message
+from bmsd.canbus.database.signal import Signal
 from bmsd.canbus.frame import FD_LENGTHS, STANDARD_MASK, format_id
-from bmsd.canbus.link import word_of
+from bmsd.canbus.link.base import word_of
 from bmsd.canbus.protection import Protection
-from bmsd.canbus.signal import Signal
 from bmsd.config import units
 from bmsd.config.service import OutputConfig, OutputSignalConfig
 from bmsd.config.text import printable, quoted

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
-from bmsd.canbus.decoder import PackDecoder
+from bmsd.canbus.decoding.decoder import PackDecoder
 
 # A "word" is an identifier with SocketCAN's flags, from linux/can.h.
 EXTENDED = 0x80000000

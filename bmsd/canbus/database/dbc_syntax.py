@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 
-from bmsd.canbus.signal import Bits, Signal
+from bmsd.canbus.database.signal import Bits, Signal
 
 Statement = tuple[int, str]  # its line and its text
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from bmsd.canbus.channel import WAKE_UP_S, Channel
-from bmsd.canbus.wake import TemperatureGate, VoltageGate
+from bmsd.canbus.decoding.channel import WAKE_UP_S, Channel
+from bmsd.canbus.decoding.wake import TemperatureGate, VoltageGate
 from bmsd.estimation.types import Sample
 
 

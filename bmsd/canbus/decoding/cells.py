@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bmsd.canbus.channel import Channel
+from bmsd.canbus.decoding.channel import Channel
 
 
 @dataclass(frozen=True, slots=True)

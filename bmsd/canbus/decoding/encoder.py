@@ -1,8 +1,8 @@
 """Samples to frames through a pack's DBC: the decoder's inverse, for replay and simulation."""
 
+from bmsd.canbus.database.signal import Signal, within
+from bmsd.canbus.decoding.mapping import MappedMessage, MappedSignal, Mapping
 from bmsd.canbus.frame import FD_LENGTHS, Frame
-from bmsd.canbus.mapping import MappedMessage, MappedSignal, Mapping
-from bmsd.canbus.signal import Signal, within
 from bmsd.config import PackConfig
 from bmsd.estimation.types import Sample
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from bmsd.canbus.channel import Channel
-from bmsd.canbus.mapping import HIGHEST_CELL_V, ROLES, MappedMessage, MappedSignal
+from bmsd.canbus.database.signal import within
+from bmsd.canbus.decoding.channel import Channel
+from bmsd.canbus.decoding.mapping import HIGHEST_CELL_V, ROLES, MappedMessage, MappedSignal
+from bmsd.canbus.decoding.wake import VoltageGate
 from bmsd.canbus.protection import Protection
-from bmsd.canbus.signal import within
-from bmsd.canbus.wake import VoltageGate
 
 _REMEMBERED_PAGES = 4096
 _SERIES_DOUBT_S = 5.0

@@ -9,8 +9,8 @@ import socket
 import struct
 from collections.abc import Sequence
 
-from bmsd.canbus.link import EXTENDED, ID_MASK, Link, Outgoing, Sent, word_of
-from bmsd.canbus.link_clock import Arrivals, Clock
+from bmsd.canbus.link.base import EXTENDED, ID_MASK, Link, Outgoing, Sent, word_of
+from bmsd.canbus.link.clock import Arrivals, Clock
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bmsd.canbus.dbc import Dbc, Message, load_dbc
+from bmsd.canbus.database.dbc import Dbc, Message, load_dbc
+from bmsd.canbus.database.signal import Ranges, Signal
 from bmsd.canbus.frame import IdFilter, exact_filter, pgn_filter
 from bmsd.canbus.protection import Protection
-from bmsd.canbus.signal import Ranges, Signal
 from bmsd.config import PackConfig
 from bmsd.config.signals import SignalConfig
 from bmsd.config.text import quoted

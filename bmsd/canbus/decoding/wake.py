@@ -1,6 +1,6 @@
 """Keeping a precharge ramp, and seconds from before the first temperature, from seeding an estimate."""
 
-from bmsd.canbus.channel import Channel
+from bmsd.canbus.decoding.channel import Channel
 from bmsd.estimation.types import Sample
 
 _SHORTEST_LOOK_S = 0.3

@@ -1,0 +1,1 @@
+"""Database files to messages and signals."""

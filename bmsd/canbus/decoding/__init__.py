@@ -1,0 +1,1 @@
+"""Frames to one sample a second, and back."""

@@ -1,0 +1,1 @@
+"""The frames in which bmsd publishes its estimates."""
