@@ -32,7 +32,9 @@ WATT = Unit("power", "W", "_w", "watts", "kW", decimals=2, display_scale=1e-3)
 WATT_HOUR = Unit("energy", "Wh", "_wh", "joules", "kWh", decimals=2, display_scale=1e-3, base_scale=3600)
 
 # The attribute of the daemon's pack that holds a value, or the pack itself.
-Source = Literal["estimate", "sample", "advice", "lifetime", "cell_voltage", "cell_temperature", "pack"]
+Source = Literal[
+    "estimate", "sample", "advice", "lifetime", "learning", "cell_voltage", "cell_temperature", "pack"
+]
 
 
 class Quantity(NamedTuple):
@@ -50,7 +52,7 @@ class Quantity(NamedTuple):
         """What the source calls it."""
         if self.source.startswith("cell_"):
             return self.name.removeprefix(f"{self.source}_").removesuffix(self.unit.suffix)
-        return self.name
+        return self.name.removeprefix("learning_")
 
     @property
     def metric(self) -> str:
@@ -81,7 +83,8 @@ _declare("Charge",
     ("reference_soc", RATIO, "Pack's own SOC", "The pack's own state of charge, for comparison only."),
     source="pack", chart="State of charge")
 _declare("Charge",
-    ("soc_sigma", RATIO, "SOC sigma", "One standard deviation of the state of charge."))
+    ("soc_sigma", RATIO, "SOC sigma", "One standard deviation of the state of charge."),
+    ("since_full_charge_s", SECOND, "Since full", "Time since the pack was last seen full."))
 
 _declare("Measured",
     ("current_a", AMPERE, "Current", "Mean current over the last second, positive on discharge."),
@@ -99,6 +102,12 @@ _declare("Health",
 _declare("Health",
     ("soh_triggers", COUNT, "Triggers", "Windows that moved enough charge to run the SOH classifier."),
     counter=True)
+
+_declare("Learning",
+    ("learning_progress", RATIO, "Learning progress", "How far a borrowed model has learned the pack."),
+    ("learning_fits", COUNT, "Fits adopted", "Fits of this pack that beat the one before."),
+    ("learning_full_cell_v", CELL_VOLT, "Full at", "A cell's rest voltage where this pack's charges end."),
+    source="learning")
 
 _declare("Trigger",
     ("soh_window_progress", RATIO, "Window progress", "How much of the SOH classifier's window has passed."),

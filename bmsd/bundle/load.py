@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from bmsd.bundle.manifest import FILE_NAME, FORMAT_VERSION, Manifest
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.errors import InputError
-from bmsd.estimation.model import Cell, Network
+from bmsd.estimation.model import Cell, LibraryCell, Network
 from bmsd.resources import MODELS_DIRECTORY
 
 
@@ -46,6 +46,10 @@ class Bundle:
     def parts(self) -> Mapping[str, Mapping[str, Any]]:
         return self.manifest.parts
 
+    @property
+    def library(self) -> Sequence[LibraryCell]:
+        return load_library()
+
     def network(self, file_name: str) -> Network:
         if file_name not in self._networks:
             if file_name not in self.files:
@@ -55,6 +59,11 @@ class Bundle:
             except Exception as error:  # onnxruntime's errors share no narrower base
                 raise InputError(f"{self.folder / file_name}: not a usable ONNX network: {error}") from error
         return self._networks[file_name]
+
+
+@cache
+def load_library() -> Sequence[LibraryCell]:
+    return TypeAdapter(tuple[LibraryCell, ...]).validate_json(_read(MODELS_DIRECTORY / "curves.json"))
 
 
 def shipped_names() -> list[str]:

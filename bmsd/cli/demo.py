@@ -15,7 +15,7 @@ def command(
     ] = None,
     speed: Annotated[float, typer.Option(metavar="X", help="How many times faster than real time.")] = 30,
 ) -> None:
-    """Run the real daemon on a simulated 48 V pack and a virtual bus. Needs no root and no hardware."""
+    """Run the real daemon on two simulated 48 V packs and virtual buses. Needs no root and no hardware."""
     from bmsd.service import demo, journal
 
     check_range("--port", port, 0, 65535)

@@ -33,6 +33,7 @@ def command(
     capacity_ah: shared.CapacityAh = None,
     series: shared.Series = None,
     borrowed: shared.Borrowed = None,
+    learn: shared.Learn = None,
     initial_soc: shared.InitialSoc = None,
     initial_soh: shared.InitialSoh = None,
     jobs: shared.Jobs = None,
@@ -49,6 +50,7 @@ def command(
         capacity_ah=capacity_ah,
         series=series,
         borrowed=borrowed,
+        learn=learn,
         initial_soc=initial_soc,
         initial_soh=initial_soh,
         options=options,
@@ -80,6 +82,8 @@ def _estimate_many(
 def _tell_summary(log: Path, output: Path, summary: "Summary") -> None:
     for reason, seconds in summary["reasons"].items():
         note(f"{log}: for {seconds} s, {reason}")
+    if learning := summary.get("learning"):
+        note(f"{log}: {learning}")
     soh = "unknown" if summary["soh"] is None else f"{summary['soh']:.1%}"
     soc = f"{summary['soc']:.1%} ± {summary['soc_sigma']:.1%}"
     tell(f"{output}: {summary['rows']} rows, ending at SOC {soc}, SOH {soh}")

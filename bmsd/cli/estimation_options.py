@@ -32,6 +32,12 @@ Borrowed = Annotated[
         help="Whether the model is of another cell. Default: a shipped model is, on any pack but its own.",
     ),
 ]
+Learn = Annotated[
+    bool | None,
+    typer.Option(
+        "--learn/--no-learn", help="Whether a borrowed model learns the pack as it runs. Default: it does."
+    ),
+]
 Logs = Annotated[
     list[Path], typer.Argument(metavar="LOG...", help="Tables, with --config CAN logs, or folders of them.")
 ]
@@ -59,6 +65,7 @@ def make_setup(
     capacity_ah: float | None,
     series: int | None,
     borrowed: bool | None,
+    learn: bool | None,
     initial_soc: float | None,
     initial_soh: float | None,
     options: TableOptions,
@@ -80,6 +87,7 @@ def make_setup(
         model, method = model or chosen.model, method or chosen.method
         capacity_ah, series = capacity_ah or chosen.capacity_ah, series or chosen.series
         borrowed = chosen.borrowed if borrowed is None else borrowed
+        learn = chosen.learn if learn is None else learn
     if model is None:
         raise InputError("give a model with --model, or a configuration with --config")
     setup = Setup(
@@ -93,6 +101,7 @@ def make_setup(
         options,
         chosen,
         config and config.absolute(),
+        learn is not False,
     )
     setup.estimator()
     return setup

@@ -6,20 +6,22 @@ from math import hypot, inf, isfinite
 from typing import Any
 
 from bmsd.errors import InputError
-from bmsd.estimation.advice import Advice, Advisor, Extremes, Lifetime, Limits
+from bmsd.estimation.advice import Advice, Advisor, Extremes, LastFull, Lifetime, Limits
 from bmsd.estimation.diagnosis.sensors import CurrentSign, Plausibility, StepResponse
 from bmsd.estimation.display import Display
-from bmsd.estimation.method import Method, Second
+from bmsd.estimation.learning.learner import Saved
+from bmsd.estimation.learning.progress import Progress, describe
+from bmsd.estimation.method import Borrowing, Method, Second
 from bmsd.estimation.methods.registry import DEFAULT_METHOD, build_method
 from bmsd.estimation.model import Model
-from bmsd.estimation.types import Estimate, Sample, Status
+from bmsd.estimation.types import Belief, Estimate, Sample, Status
 
-SNAPSHOT_VERSION = 1
+SNAPSHOT_VERSION = 2  # adds `pack` to version 1
+ARCHIVE_VERSION = 1
 STORED_SOC_SIGMA = 0.002
-# What another maker's cell adds. No filter can see it: the whole voltage curve is shifted.
+# What another maker's cell adds to a method that cannot learn it.
 BORROWED_SOC_SIGMA = 0.08  # so that two deviations cover the 15 points that were seen
 BORROWED_SOH_SIGMA = 0.05
-_CONVERGED_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone
 _NO_TEMPERATURE_S = 60
 _OFF_S = 60
@@ -34,7 +36,7 @@ class Estimator:
     """Scales a pack to the model's cell, guards the method against gaps and bad values, and gives the status.
 
     `borrowed` says that the model is of another maker's cell. By default a shipped model is taken as
-    borrowed on any pack but its own.
+    borrowed on any pack but its own. The default method then learns the pack, unless `learn` is false.
     """
 
     def __init__(
@@ -43,8 +45,9 @@ class Estimator:
         *,
         capacity_ah: float | None = None,
         series: int | None = None,
-        method: str | Callable[[Model], Method] = DEFAULT_METHOD,
+        method: str | Callable[[Model, Borrowing | None], Method] = DEFAULT_METHOD,
         borrowed: bool | None = None,
+        learn: bool = True,
         cutoff_v: float | None = None,
         limits: Limits | None = None,
     ) -> None:
@@ -59,15 +62,16 @@ class Estimator:
         own_pack = (self.capacity_ah, self.series) == (cell.capacity_ah, cell.series)
         self.borrowed = model.shipped and not own_pack if borrowed is None else borrowed
         self._method_name = method if isinstance(method, str) else ""
-        self._build = (
-            partial(build_method, method, model) if isinstance(method, str) else partial(method, model)
-        )
+        limits = limits or Limits()
+        build = partial(build_method, method) if isinstance(method, str) else method
+        self._build = partial(build, model, Borrowing(learn, limits.max_cell_v) if self.borrowed else None)
         self._method = self._build()
+        self._unadapted = self.borrowed and self._method.learner is None
         self._plausibility = Plausibility(cell, self.series)
         self._response, self._sign = StepResponse(), CurrentSign()
-        self.lifetime = Lifetime()
+        self.lifetime, self.last_full = Lifetime(), LastFull()
         self.advisor = (
-            Advisor(model, self.capacity_ah, self.series, limits or Limits(), cutoff_v or cell.cutoff_v)
+            Advisor(model, self.capacity_ah, self.series, limits, cutoff_v or cell.cutoff_v)
             if Advisor.suits(model)
             else None
         )
@@ -79,7 +83,8 @@ class Estimator:
 
     def resume(self, soc: float | None = None, soh: float | None = None) -> None:
         """Start from known values. They are trusted until the measurements contradict them."""
-        self._resume(soc, STORED_SOC_SIGMA, soh)
+        self._stored = (soc, STORED_SOC_SIGMA)
+        self._method.resume(soc, STORED_SOC_SIGMA, soh)
 
     def step(self, sample: Sample) -> Estimate:
         time_s, current_a, voltage_v, temperature_c, _, _ = sample
@@ -116,6 +121,8 @@ class Estimator:
             settled_soc = None if estimate.status is Status.CONVERGING else estimate.soc
             self.lifetime.push(c_rate * self.capacity_ah, voltage_v, temperature_c, c_rate, settled_soc)
             if self.advisor:
+                if learner := self._method.learner:
+                    self.advisor.follow(learner.cell)
                 self.advisor.push(second, c_rate, self._method.soc or 0.0)
         return estimate
 
@@ -134,9 +141,19 @@ class Estimator:
         """
         if estimate.soh is not None and estimate.status is Status.OK:
             self.lifetime.note_soh(estimate.soh, unix_s)
+        learner = self._method.learner
+        if estimate.status is Status.OK and (learner is None or learner.cell.full_seen):
+            self.last_full.note(estimate, unix_s)
+        estimate.since_full_charge_s = self.last_full.since_s(estimate.time_s, unix_s)
         if self.advisor is None:
             return Advice(limits_withheld="the model has no circuit; train it again")
-        return self.advisor.advise(estimate, cells, temperatures, cells_missing)
+        sigma = (estimate.soc_sigma or 0.0) if self._unadapted else self._method.limits_sigma
+        return self.advisor.advise(estimate, sigma, cells, temperatures, cells_missing)
+
+    def learning(self) -> Progress | None:
+        """None unless the method learns a borrowed model's pack, or could."""
+        learner = self._method.learner
+        return describe(learner, self.capacity_ah) if learner else None
 
     def snapshot(self) -> dict[str, Any]:
         """What to keep over a restart, as JSON values."""
@@ -153,42 +170,76 @@ class Estimator:
             "soc_display": self._display.value,
             "soh": method.health and method.health.soh,
             "learned": method.snapshot(),
+            "pack": method.snapshot_pack(),
+            "learner": method.learner and method.learner.snapshot(),
+            "last_full_unix_s": self.last_full.unix_s,
             "lifetime": self.lifetime.snapshot(),
             "drive": self.advisor and self.advisor.usage.snapshot(),
         }
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        """Take a snapshot back before the first step. A malformed one raises ValueError, changing nothing."""
+    @property
+    def archive_revision(self) -> object:
+        """Changes when `archive` is worth saving again. None if there is nothing to save."""
+        learner = self._method.learner
+        return learner.revision if learner and learner.enabled else None
+
+    def archive(self) -> dict[str, Any] | None:
+        """What was learned of the pack, as JSON values. It is a hundred times the size of a snapshot."""
+        if (learner := self._method.learner) is None or not learner.enabled:
+            return None
+        pack = {"capacity_ah": self.capacity_ah, "series": self.series}
+        return {"version": ARCHIVE_VERSION, **pack, "learner": learner.archive()}
+
+    def restore(self, snapshot: dict[str, Any] | None, archive: dict[str, Any] | None = None) -> None:
+        """Take these back before the first step. A malformed one raises ValueError, changing nothing."""
         untouched = self._method, self._stored
         self._method = self._build()
         try:
-            self._restore(snapshot)
-        except (KeyError, TypeError, ValueError, ArithmeticError) as error:
+            self._restore_learner(snapshot, archive)
+            if snapshot is None:
+                self._method.restore_pack(None, None, None)
+            else:
+                self._restore(snapshot)
+        except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
             self._method, self._stored = untouched
             raise ValueError(f"the estimator's state is malformed: {error!r}") from error
 
+    def _restore_learner(self, *saved: dict[str, Any] | None) -> None:
+        for each, versions in zip(saved, ((1, SNAPSHOT_VERSION), (ARCHIVE_VERSION,)), strict=True):
+            if each is not None and each["version"] not in versions:
+                raise ValueError(f"version {each['version']} is unknown")
+        if (learner := self._method.learner) and learner.enabled:
+            # What was learned under another count of cells is of other voltages.
+            snapshot, archive = (
+                Saved(each["learner"], each["capacity_ah"] / self.capacity_ah)
+                if each and each.get("learner") and each["series"] == self.series
+                else None
+                for each in saved
+            )
+            learner.restore(archive, snapshot)
+
     def _restore(self, snapshot: dict[str, Any]) -> None:
-        if snapshot["version"] != SNAPSHOT_VERSION:
-            raise ValueError(f"version {snapshot['version']} is unknown")
         soc, soc_sigma, display, soh = (snapshot[key] for key in ("soc", "soc_sigma", "soc_display", "soh"))
         if not all(value is None or 0 <= value <= 5 for value in (soc, soc_sigma, display, soh)):
             raise ValueError("a value is out of range")
         # SOC is the pack's and outlives a new model. SOH is a share of `capacity_ah`, and goes with it.
         same_capacity = snapshot["capacity_ah"] == self.capacity_ah
-        self._resume(soc, max(soc_sigma or 0.0, STORED_SOC_SIGMA), soh if same_capacity else None)
+        self._stored = (soc, max(soc_sigma or 0.0, STORED_SOC_SIGMA))
+        stored = None if soc is None else Belief(soc, self._stored[1])
+        self._method.restore_pack(snapshot.get("pack"), stored, soh if same_capacity else None)
         same_model = (snapshot["model"], snapshot["method"]) == (self._model.digest, self._method_name)
-        if same_model and same_capacity and snapshot["series"] == self.series:
+        if same_model and same_capacity and snapshot["series"] == self.series and not snapshot.get("pack"):
             self._method.restore(snapshot["learned"])
-        lifetime = Lifetime.from_snapshot(snapshot.get("lifetime", {}))
+        lifetime, last_full = (
+            Lifetime.from_snapshot(snapshot.get("lifetime", {})),
+            snapshot.get("last_full_unix_s"),
+        )
+        last_full = LastFull(None if last_full is None else float(last_full))
         if self.advisor and same_capacity and snapshot.get("drive"):
             self.advisor.usage.restore(snapshot["drive"])
-        self.lifetime = lifetime
+        self.lifetime, self.last_full = lifetime, last_full
         self._display.value = display
         self._display.wake(soc)
-
-    def _resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
-        self._stored = (soc, soc_sigma)
-        self._method.resume(soc, soc_sigma, soh)
 
     def _pass_gap(self, time_s: float) -> None:
         last, self._last_time_s = self._last_time_s, time_s
@@ -231,10 +282,7 @@ class Estimator:
         reason = method.misfit
         if self._seconds_without_temperature > _NO_TEMPERATURE_S and self._model.cell.temperature_c:
             reason = f"no temperature; assuming {self._temperature_c:.0f} °C"
-        if reason:
-            status = Status.DEGRADED
-        else:
-            status = Status.OK if method.converged and sigma < _CONVERGED_SIGMA else Status.CONVERGING
+        status = Status.DEGRADED if reason else Status.OK if method.settled else Status.CONVERGING
 
         display, resistance = self._display.value, self._response.resistance_v_per_c
         if second:
@@ -242,7 +290,12 @@ class Estimator:
                 soc, method.converged, second.c_rate, second.cell_v, resistance or 0.0
             )
         estimate = Estimate(
-            time_s, status, reason, soc, hypot(sigma, BORROWED_SOC_SIGMA) if self.borrowed else sigma, display
+            time_s,
+            status,
+            reason,
+            soc,
+            hypot(sigma, BORROWED_SOC_SIGMA) if self._unadapted else sigma,
+            display,
         )
         if method.offset_c_rate is not None:
             estimate.current_offset_a = method.offset_c_rate * self.capacity_ah
@@ -257,7 +310,11 @@ class Estimator:
         method = self._method
         if health := method.health:
             estimate.soh, sigma, estimate.soh_class, estimate.soh_evidence_age_s = health
-            estimate.soh_sigma = hypot(sigma, BORROWED_SOH_SIGMA) if self.borrowed else sigma
+            estimate.soh_sigma = hypot(sigma, BORROWED_SOH_SIGMA) if self._unadapted else sigma
             estimate.capacity_ah = health.soh * self.capacity_ah
+        elif method.learner and method.learner.cell.capacity_known:
+            estimate.capacity_ah = (
+                method.learner.cell.soh * self.capacity_ah
+            )  # too far above the rating for an SOH
         estimate.soh_probabilities, estimate.soh_triggers = method.soh_probabilities, method.soh_triggers
         return estimate

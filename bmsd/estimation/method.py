@@ -1,9 +1,12 @@
 """The one interface behind which every SOC method sits."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bmsd.estimation.types import Sample
+from bmsd.estimation.types import Belief, Sample
+
+if TYPE_CHECKING:
+    from bmsd.estimation.learning.learner import Learner
 
 
 class Second(NamedTuple):
@@ -13,6 +16,16 @@ class Second(NamedTuple):
     cell_v: float
     temperature_c: float
     sample: Sample
+
+
+CONVERGED_SIGMA = 0.05
+
+
+class Borrowing(NamedTuple):
+    """How to treat a pack that is not of the model's cell."""
+
+    learn: bool = True
+    full_v: float | None = None  # of one cell at rest, where the owner has said
 
 
 class Health(NamedTuple):
@@ -33,6 +46,17 @@ class Method(ABC):
     soh_triggers: int = 0
     converged: bool = True
     misfit: str | None = None  # why the estimate is degraded, if it is
+    learner: "Learner | None" = None  # with one, the method allows for a borrowed model itself
+
+    @property
+    def settled(self) -> bool:
+        """Whether the SOC is fit to be marked `ok`."""
+        return self.converged and (self.soc_sigma or 0.0) < CONVERGED_SIGMA
+
+    @property
+    def limits_sigma(self) -> float:
+        """The deviation of the SOC that the power limits allow for."""
+        return self.soc_sigma or 0.0
 
     @abstractmethod
     def step(self, second: Second) -> None:
@@ -60,3 +84,11 @@ class Method(ABC):
 
     def restore(self, snapshot: dict[str, Any]) -> None:  # noqa: B027
         """Take a snapshot back, after `resume`."""
+
+    def snapshot_pack(self) -> dict[str, Any] | None:
+        """As `snapshot`, for what is the pack's own and outlives a new model."""
+        return None
+
+    def restore_pack(self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None) -> None:
+        """Start from saved values, which are not as sure as given ones. The learner is restored first."""
+        self.resume(soc.value if soc else None, soc.sigma if soc else 0.0, soh)

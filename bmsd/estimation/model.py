@@ -34,6 +34,15 @@ class Cell:
     soc: Range
 
 
+@dataclass(frozen=True)
+class LibraryCell:
+    """A measured cell's rest voltage, as logistic steps of charge: each a share, a voltage and a width."""
+
+    family: str
+    full_v: float
+    steps: tuple[tuple[float, float, float], ...]
+
+
 class Model(Protocol):
     @property
     def name(self) -> str: ...
@@ -54,5 +63,9 @@ class Model(Protocol):
     @property
     def parts(self) -> Mapping[str, Mapping[str, Any]]:
         """The JSON parameters of each trained part, by the part's name."""
+
+    @property
+    def library(self) -> Sequence[LibraryCell]:
+        """Other makers' cells, of any chemistry, for learning a pack that is not of this model's cell."""
 
     def network(self, file_name: str) -> Network: ...

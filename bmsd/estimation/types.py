@@ -53,6 +53,7 @@ class Estimate:
     soh_probabilities: tuple[float, ...] | None = None  # the classifier's own, for classes 1 to 5
     soh_evidence_age_s: float | None = None  # running time since SOH last had evidence
     capacity_ah: float | None = None
+    since_full_charge_s: float | None = None
     resistance_ohm: float | None = None
     predicted_voltage_v: float | None = None
     voltage_residual_v: float | None = None

@@ -28,6 +28,7 @@ class Summary(TypedDict):
     soc: float | None
     soc_sigma: float | None
     soh: float | None
+    learning: str | None
     reasons: dict[str, int]  # the seconds for which each was given
 
 
@@ -58,8 +59,14 @@ class Pass:
         if (last := self._last) is None:
             cause = self.reasons.most_common(1)[0][0] if self.reasons else "it has no rows"
             raise InputError(f"{self._log}: no second of it could be estimated: {cause}")
+        learning = self.estimator.learning()
         return Summary(
-            rows=self.rows, soc=last.soc, soc_sigma=last.soc_sigma, soh=last.soh, reasons=dict(self.reasons)
+            rows=self.rows,
+            soc=last.soc,
+            soc_sigma=last.soc_sigma,
+            soh=last.soh,
+            learning=learning and learning.words,
+            reasons=dict(self.reasons),
         )
 
 
@@ -78,7 +85,8 @@ def _row(e: Estimate) -> str:
     offset = "" if e.current_offset_a is None else f"{e.current_offset_a:.4g}"
     resistance = "" if e.resistance_ohm is None else f"{e.resistance_ohm:.4g}"
     if e.soh is None:
-        return f"{e.time_s:.15g},{soc},,,{e.status!s},{display},,{offset},{resistance},\n"
+        capacity = "" if e.capacity_ah is None else f"{e.capacity_ah:.5g}"
+        return f"{e.time_s:.15g},{soc},,,{e.status!s},{display},,{offset},{resistance},{capacity}\n"
     return (
         f"{e.time_s:.15g},{soc},{e.soh:.6f},{e.soh_class},{e.status!s},{display},{e.soh_sigma:.4f},"
         f"{offset},{resistance},{e.capacity_ah:.5g}\n"

@@ -28,6 +28,7 @@ class Setup:
     options: TableOptions = field(default_factory=TableOptions)
     pack: PackConfig | None = None
     config: Path | None = None  # the file that `pack` is from
+    learn: bool = True
 
     def files(self) -> list[Path | None]:
         """The inputs besides the logs, which no output may replace."""
@@ -45,7 +46,9 @@ class Setup:
             series=self.series,
             method=self.method,
             borrowed=self.borrowed,
+            learn=self.learn,
             cutoff_v=self.pack.cutoff_v if self.pack else None,
+            limits=self.pack.limits.to_limits() if self.pack else None,
         )
         estimator.resume(self.initial_soc, self.initial_soh)
         return estimator

@@ -1,4 +1,4 @@
-"""A simulated 48 V pack on a virtual bus, read by the real daemon."""
+"""Two simulated 48 V packs on virtual buses, read by the real daemon. The second has to be learned."""
 
 import asyncio
 import math
@@ -20,15 +20,20 @@ from bmsd.service import runner, server
 from bmsd.service.assembly import assemble
 from bmsd.service.pack import Pack
 from bmsd.simulation import Load, Row, Scenario, simulate
+from bmsd.simulation.specs import BLEND
 
-_SCENARIO = Scenario(load=Load.HYBRID, soh=0.875, initial_soc=0.9, duration_s=None)
+_SCENARIOS = {
+    "demo": Scenario(load=Load.HYBRID, soh=0.875, initial_soc=0.9),
+    "unknown-cell": Scenario(spec=BLEND, load=Load.HYBRID, soh=0.9, initial_soc=0.99, seed=1),
+}
+_MODELS = {"demo": 'model = "nmc-48v"', "unknown-cell": 'model = "nmc"\nseries = 14\ncapacity_ah = 40'}
 _MOST_AHEAD_S = 10
-_CONFIG = """
+_PACK = """
 [[pack]]
-name = "demo"
-model = "nmc-48v"
+name = "{name}"
+{model}
 interface = "virtual"
-channel = "demo"
+channel = "{name}"
 dbc = "demo.dbc"
 output_id = 0x6F0
 
@@ -39,10 +44,11 @@ temperature = "BmsThermal.Temperature"
 reference_soc = "Simulator.TrueSoc"
 cell_voltages = "Cells.Cell*"
 cell_temperatures = "BmsThermal.Temperature"
-
+"""
+_STATE = """
 [state]
 directory = "state"
-saves_per_day = 100_000  # this pack never rests
+saves_per_day = 100_000  # these packs never rest
 """
 _MORE_MESSAGES = """
 BO_ 258 Simulator: 2 Pack
@@ -51,7 +57,7 @@ BO_ 258 Simulator: 2 Pack
 BO_ 259 Cells: 32 Pack
 """ + "".join(f' SG_ Cell{n + 1} : {16 * n}|16@1+ (0.001,0) [0|5] "V" Bmsd\n' for n in range(14))
 _CELLS_ID = 0x103
-_HEADING = "    time   current  voltage       SOC ±2σ (true)        SOH, class (true)  status"
+_HEADING = "pack             time   current  voltage       SOC ±2σ (true)        SOH, class (true)  status"
 
 
 class PatientClock(Clock):
@@ -74,8 +80,8 @@ class SimulatedPack:
     def __init__(self, pack: PackConfig, clock: PatientClock) -> None:
         self._clock = clock
         self._encoder = InputEncoder(pack)
-        self._pack = _SCENARIO.pack()
-        self._rows = simulate(_SCENARIO, self._pack)
+        self._pack = _SCENARIOS[pack.name].pack()
+        self._rows = simulate(_SCENARIOS[pack.name], self._pack)
         self._second = math.ceil(clock.now())
         self._bus = can.Bus(pack.channel, "virtual", ignore_config=True, preserve_timestamps=True)
         self.truth: Row | None = None
@@ -110,45 +116,55 @@ def _line(pack: Pack, truth: Row) -> str:
     soc = f"{show('soc', 100)} ±{show('soc_sigma', 200)} % ({truth.soc * 100:4.1f})"
     soh = "unknown" if pack.value("soh") is None else f"{show('soh', 100)} %, class {show('soh_class', 1, 0)}"
     measured = f"{show('current_a', 1, 0):>7} A {show('voltage_v'):>6} V"
-    soh += f" ({_SCENARIO.soh * 100:.1f})"
-    return f"{minutes:5}:{seconds:02} {measured} {soc:>20}  {soh:>23}  {pack.estimate.status}"
+    soh += f" ({_SCENARIOS[pack.name].soh * 100:.1f})"
+    return f"{pack.name:12} {minutes:5}:{seconds:02} {measured} {soc:>20}  {soh:>23}  {pack.estimate.status}"
 
 
 async def _serve(config: Config, listener: socket.socket, speed: float) -> None:
     clock = PatientClock(speed)
     daemon = assemble(config, clock)
-    [pack] = daemon.packs.values()
-    pack.simulated = True
-    simulated = SimulatedPack(pack.config, clock)
+    simulated = {pack: SimulatedPack(pack.config, clock) for pack in daemon.packs.values()}
+    for pack in simulated:
+        pack.simulated = True
     printed_s = -math.inf
 
-    def print_line() -> None:
+    def catch_up(now_s: float) -> None:
+        for each in simulated.values():
+            each.catch_up(now_s)
+
+    def print_lines() -> None:
         nonlocal printed_s
-        if simulated.truth and pack.time_s > 2 * _MOST_AHEAD_S and time.monotonic() - printed_s >= 1:
+        if daemon.ticks > 2 * _MOST_AHEAD_S and time.monotonic() - printed_s >= 1:
             printed_s = time.monotonic()
-            print(_line(pack, simulated.truth), flush=True)
+            print(
+                *(_line(pack, each.truth) for pack, each in simulated.items() if each.truth),
+                sep="\n",
+                flush=True,
+            )
 
     url = server.url_of(listener)
-    print(f"A SIMULATED 48 V, 60 Ah pack in a mild hybrid, at {speed:g} times real speed. Ctrl-C stops it.")
+    print(f"Two SIMULATED 48 V packs in mild hybrids, at {speed:g} times real speed. Ctrl-C stops it.")
+    print("The second is of a cell that its model does not know: watch its band narrow as bmsd learns it.")
     print(
         f"  page     {url}/\n  REST     {url}/api/v1/packs\n  metrics  {url}/metrics\n\n{_HEADING}",
         flush=True,
     )
-    daemon.after_tick.append(print_line)
+    daemon.after_tick.append(print_lines)
     try:
         with runner.saved_state(daemon, config.state):
-            await runner.serve(
-                daemon, config, listener, lambda: daemon.follow_clock(clock, simulated.catch_up)
-            )
+            await runner.serve(daemon, config, listener, lambda: daemon.follow_clock(clock, catch_up))
     finally:
-        simulated.close()
+        for each in simulated.values():
+            each.close()
 
 
 def run(port: int | None, speed: float) -> None:
     with tempfile.TemporaryDirectory(prefix="bmsd-demo-") as name:
         folder = Path(name)
         (folder / "demo.dbc").write_text(DBC_PATH.read_text().replace("\nCM_ ", f"{_MORE_MESSAGES}\nCM_ ", 1))
-        (folder / "bmsd.toml").write_text(_CONFIG)
+        (folder / "bmsd.toml").write_text(
+            "".join(_PACK.format(name=name, model=model) for name, model in _MODELS.items()) + _STATE
+        )
         config = load_config(folder / "bmsd.toml")
         try:
             listener = runner.listen(config, port)

@@ -45,6 +45,8 @@ def _sensor(quantity: Quantity) -> dict[str, Any]:
 def _is_mapped(pack: Pack, quantity: Quantity) -> bool:
     if quantity.source.startswith("cell_"):
         return f"{quantity.source}s" in pack.roles
+    if quantity.source == "learning":
+        return pack.learning is not None
     return quantity.source != "pack" or quantity.name in pack.roles
 
 
@@ -58,7 +60,14 @@ def sensors(pack: Pack, topic: str, expire_s: int) -> Iterator[tuple[str, dict[s
         "options": [status.value for status in Status],
     }
     numbers = {name: _sensor(quantity) for name, quantity in QUANTITIES.items() if _is_mapped(pack, quantity)}
-    for name, sensor in {"status": status, **numbers}.items():
+    words = {
+        "name": "Learning",
+        "value_template": "{{ value_json.learning.need or value_json.learning.summary }}",
+        "entity_category": "diagnostic",
+    }
+    for name, sensor in (
+        {"status": status, **numbers} | ({"learning": words} if pack.learning else {})
+    ).items():
         yield (
             f"sensor/{node}/{name}/config",
             {

@@ -80,6 +80,13 @@ def _health(views: list[View]) -> Iterator[Metric]:
         ["pack", "fault"],
         ((v["name"], fault, any(f["code"] == fault for f in v["faults"])) for v in views for fault in Fault),
     )
+    learning = [(view["name"], view["learning"]) for view in views if view["learning"]]
+    yield _family(
+        "bmsd_learning_info",
+        "How far a borrowed model has learned the pack, and what would help most.",
+        ["pack", "stage", "need"],
+        ((name, words["stage"], words["need"] or "", 1) for name, words in learning),
+    )
     signals = [(view["name"], role, signal) for view in views for role, signal in view["signals"].items()]
     yield _family(
         "bmsd_signal_age_seconds",

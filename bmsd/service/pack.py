@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bmsd.bundle import Bundle
 from bmsd.canbus.decoding.cells import CellSummary
@@ -18,7 +18,8 @@ from bmsd.estimation.types import Estimate, Sample, Status
 from bmsd.quantities import QUANTITIES
 from bmsd.service.faults import Fault, Faults
 from bmsd.service.history import History
-from bmsd.service.saving import Saver, State
+from bmsd.service.saving import Files, Saver
+from bmsd.service.store import LEARNED, STATE
 
 log = logging.getLogger(__name__)
 
@@ -70,13 +71,16 @@ class Pack:
         self.cell_voltage: CellSummary | None = None
         self.cell_temperature: CellSummary | None = None
         self._estimator = self._new_estimator()
-        self._last_good: State | None = None
+        self.learning = self._estimator.learning()
+        self._last_good: Files = {}
+        self._archived: object = None  # the revision that was last saved
         link.add_decoder(decoder)
 
     def keep_state(self, saver: Saver) -> None:
         """Resume from the saved state, and save from now on."""
         self.saver = saver
-        if saver.load(self._restore):
+        saver.load(lambda archive: self._restore({LEARNED: archive}), LEARNED)
+        if saver.load(lambda state: self._restore(self._last_good | {STATE: state})):
             log.info("%s: resumed from the saved state", self.name, extra={"subject": self.name})
 
     def tick(self, now_s: float) -> None:
@@ -124,12 +128,12 @@ class Pack:
         """Forget all that was learned, as for a replaced pack."""
         self._estimator = self._new_estimator()
         self._estimator.resume(soc, soh)
-        self._last_good = None
+        self._last_good, self._archived, self.learning = {}, None, self._estimator.learning()
         self.estimate, self.advice = Estimate(self.time_s, Status.WAITING, "reset"), Advice()
         self.faults.set(Fault.STATE_REJECTED, None)
         log.warning("%s: reset over HTTP, to SOC %s and SOH %s", self.name, soc, soh)
         if self.saver:
-            self.saver.save(self.time_s, self._snapshot())
+            self.saver.save(self.time_s, {LEARNED: None} | self._snapshot())
 
     def finish(self) -> None:
         if self.saver:
@@ -142,6 +146,7 @@ class Pack:
             self.sample, self.estimate = sample, self._estimator.step(sample)
             self.history.add(sample, self.estimate, self.reference_soc if sample is samples[-1] else None)
         self._advise(now_s)
+        self.learning = self._estimator.learning()
         if self.saver:
             self.saver.update(now_s, self.estimate, self._snapshot)
         if samples:
@@ -171,11 +176,10 @@ class Pack:
         self.estimate, self.advice = Estimate(now_s, Status.DEGRADED, "internal error"), Advice()
         self.cell_voltage = self.cell_temperature = None
         self._estimator = self._new_estimator()
-        if self._last_good is not None:
-            try:
-                self._restore(self._last_good)
-            except ValueError:
-                self._last_good = None
+        try:
+            self._restore(self._last_good)
+        except ValueError:
+            self._last_good = {}
 
     def _new_estimator(self) -> Estimator:
         config = self.config
@@ -185,15 +189,20 @@ class Pack:
             series=config.series,
             method=config.method,
             borrowed=config.borrowed,
+            learn=config.learn,
             cutoff_v=config.cutoff_v,
             limits=config.limits.to_limits(),
         )
 
-    def _snapshot(self) -> State:
-        self._last_good = {"estimator": self._estimator.snapshot()}
-        return self._last_good
+    def _snapshot(self) -> Files:
+        estimator = self._estimator
+        files: Files = {STATE: {"estimator": estimator.snapshot()}}
+        if estimator.archive_revision != self._archived:
+            self._archived, files[LEARNED] = estimator.archive_revision, estimator.archive()
+        self._last_good = self._last_good | files
+        return files
 
-    def _restore(self, state: State) -> None:
-        snapshot: Any = state.get("estimator")
-        self._estimator.restore(snapshot)
-        self._last_good = state
+    def _restore(self, files: Files) -> None:
+        state = files.get(STATE)
+        self._estimator.restore(None if state is None else state.get("estimator") or {}, files.get(LEARNED))
+        self._last_good, self.learning = files, self._estimator.learning()

@@ -10,7 +10,7 @@ from typing import Any
 from bmsd.estimation.types import Estimate
 from bmsd.service import store
 from bmsd.service.faults import Fault, Faults
-from bmsd.service.store import FolderInUseError, Store
+from bmsd.service.store import LEARNED, STATE, FolderInUseError, Store
 
 SOC_STEP = 0.005  # with a tick's worth on top, a power cut still loses less than a point
 SOH_STEP = 0.002
@@ -21,6 +21,7 @@ BURST_SHARE = 0.2
 SAVE_OUTCOMES = ("saved", "failed")
 
 State = dict[str, Any]
+Files = dict[str, State | None]  # by kind; None removes one
 
 
 class Budget:
@@ -39,6 +40,9 @@ class Budget:
             return False
         self._tokens -= 1
         return True
+
+    def owe(self, tokens: int) -> None:
+        self._tokens -= tokens
 
 
 class Writer:
@@ -93,7 +97,9 @@ class Saver:
         self._saved: Estimate | None = None
         self._saved_s = 0.0
         self._unsaved = False
-        self._must_set_aside = False
+        self._must_set_aside: set[str] = set()
+        self._unwritten: Files = {}
+        self._lock = threading.Lock()
         self._over_budget = False
         # The writer's thread sets these.
         self.error: str | None = None
@@ -101,30 +107,31 @@ class Saver:
         self.outcomes = Counter(dict.fromkeys(SAVE_OUTCOMES, 0))
         self.written_bytes = 0
 
-    def load(self, restore: Callable[[State], None]) -> bool:
-        """Hand the saved state to `restore`, which raises ValueError if it cannot use it."""
+    def load(self, restore: Callable[[State], None], kind: str = STATE) -> bool:
+        """Hand a saved file to `restore`, which raises ValueError if it cannot use it."""
         try:
-            state = self._store.read(self._pack)
+            state = self._store.read(self._pack, kind)
             if state is not None:
                 restore(state)
             return state is not None
         except ValueError as error:
             try:
-                kept = f"kept as {self._store.set_aside(self._pack).name}"
+                kept = f"kept as {self._store.set_aside(self._pack, kind).name}"
             except OSError:
-                self._must_set_aside = True
+                self._must_set_aside.add(kind)
                 kept = "it will be kept aside when the disk allows"
-            message = f"{self._store.path(self._pack)} was not used: {error}; {kept}"
+            message = f"{self._store.path(self._pack, kind)} was not used: {error}; {kept}"
             self._faults.set(Fault.STATE_REJECTED, message)
             return False
 
-    def update(self, now_s: float, estimate: Estimate, snapshot: Callable[[], State]) -> None:
+    def update(self, now_s: float, estimate: Estimate, snapshot: Callable[[], Files]) -> None:
         self._unsaved |= estimate.soc is not None
         self._over_budget = False
         if self._is_due(now_s, estimate):
             if self.error is not None or self._budget.take(now_s):  # a failed save has paid already
-                self._saved = estimate
-                self.save(now_s, snapshot())
+                self._saved, files = estimate, snapshot()
+                self._budget.owe(len(files) - 1)
+                self.save(now_s, files)
             else:
                 self._over_budget = True
         self._faults.set(Fault.STATE_NOT_SAVED, self._problem())
@@ -153,32 +160,49 @@ class Saver:
             return f"{self._store.folder}: the disk is not answering"
         return None
 
-    def save(self, now_s: float, state: State) -> None:
+    def save(self, now_s: float, files: Files) -> None:
         """Save now, whatever the budget."""
         self._saved_s = now_s
         self._unsaved = False
         if self._waiting_since_s is None:
             self._waiting_since_s = time.monotonic()  # the disk keeps real time
-        self._writer.submit(self, lambda: self._write(state))
+        with self._lock:
+            self._unwritten |= files
+        self._writer.submit(self, self._write)
 
-    def finish(self, now_s: float, snapshot: Callable[[], State]) -> None:
+    def finish(self, now_s: float, snapshot: Callable[[], Files]) -> None:
         if self._unsaved or self.error is not None:
             self.save(now_s, snapshot())
 
-    def _write(self, state: State) -> None:
+    def _write(self) -> None:
+        with self._lock:
+            files, self._unwritten = self._unwritten, {}
+        kind = STATE
         try:
-            content = store.encode(state)
-            if self._must_set_aside:
-                self._store.open()
-                with contextlib.suppress(FileNotFoundError):
-                    self._store.set_aside(self._pack)
-                self._must_set_aside = False
-            self._store.write(self._pack, content)
+            # What was learned goes first, so that the state never speaks of a cell that was not saved.
+            for kind in (LEARNED, STATE):
+                if kind in files:
+                    self._write_file(kind, files[kind])
+                    del files[kind]
         except (OSError, ValueError, TypeError, FolderInUseError) as error:
-            self.error = f"{self._store.path(self._pack)}: {getattr(error, 'strerror', None) or error}"
+            self.error = f"{self._store.path(self._pack, kind)}: {getattr(error, 'strerror', None) or error}"
             self.outcomes["failed"] += 1
+            with self._lock:
+                self._unwritten = files | self._unwritten
         else:
             self.error = None
+        self._waiting_since_s = None
+
+    def _write_file(self, kind: str, state: State | None) -> None:
+        content = None if state is None else store.encode(state)
+        if kind in self._must_set_aside:
+            self._store.open()
+            with contextlib.suppress(FileNotFoundError):
+                self._store.set_aside(self._pack, kind)
+            self._must_set_aside.remove(kind)
+        if content is None:
+            self._store.path(self._pack, kind).unlink(missing_ok=True)
+        else:
+            self._store.write(self._pack, content, kind)
             self.outcomes["saved"] += 1
             self.written_bytes += len(content)
-        self._waiting_since_s = None

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
+from bmsd.estimation.learning.progress import Stage
 from bmsd.estimation.types import Status
 from bmsd.quantities import COUNT, QUANTITIES, RATIO, Quantity
 from bmsd.service import history
@@ -26,6 +27,12 @@ class ModelInfo(BaseModel):
     digest: str
     method: str
     simulated: bool = Field(description="The model was trained on simulated data.")
+
+
+class Learning(BaseModel):
+    stage: Stage
+    summary: str = Field(description="What is known of the pack, in plain words.")
+    need: str | None = Field(description="What would help most.")
 
 
 class SohPoint(BaseModel):
@@ -67,6 +74,7 @@ _fields: dict[str, Any] = {
     **{name: _field(quantity) for name, quantity in QUANTITIES.items()},
     "limits_withheld": (str | None, Field(description="Why the current and power limits are unknown.")),
     "soh_probabilities": (list[float] | None, Field(description="The classifier's, for classes 1 to 5.")),
+    "learning": (Learning | None, Field(description="null unless the model is borrowed.")),
     "signals": (dict[str, SignalHealth], Field(description="By role: current, voltage, temperature...")),
     "faults": (list[PackFault], ...),
     "simulated": (bool, Field(description="The input comes from the demo's simulated pack.")),

@@ -1,4 +1,4 @@
-"""The state folder: a checksummed file for each pack, replaced atomically. Every call here blocks."""
+"""The state folder: checksummed files for each pack, replaced atomically. Every call here blocks."""
 
 import fcntl
 import hashlib
@@ -10,7 +10,8 @@ from typing import Any
 
 from bmsd.errors import InputError
 
-VERSION = 1
+VERSION = 1  # of the envelope; what it holds has versions of its own
+STATE, LEARNED = "json", "learned"  # a pack's two files, by their suffix
 _LARGEST_BYTES = 4 << 20
 
 
@@ -79,31 +80,31 @@ class Store:
             os.close(self._descriptor)
             self._descriptor = None
 
-    def path(self, pack: str) -> Path:
+    def path(self, pack: str, kind: str = STATE) -> Path:
         # The configuration allows only names that are safe here, but 64 characters can be 256 bytes.
         stem = pack if len(pack.encode()) <= 200 else hashlib.sha256(pack.encode()).hexdigest()
-        return self.folder / f"{stem}.json"
+        return self.folder / f"{stem}.{kind}"
 
-    def read(self, pack: str) -> dict[str, Any] | None:
+    def read(self, pack: str, kind: str = STATE) -> dict[str, Any] | None:
         """The pack's state, or None if it has none. ValueError if the file cannot be read or trusted."""
         try:
-            with self.path(pack).open("rb") as file:
+            with self.path(pack, kind).open("rb") as file:
                 return decode(file.read(_LARGEST_BYTES))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
             raise ValueError(error.strerror) from error
 
-    def set_aside(self, pack: str) -> Path:
+    def set_aside(self, pack: str, kind: str = STATE) -> Path:
         """Move the pack's file to a name that nothing will overwrite."""
-        path = self.path(pack)
+        path = self.path(pack, kind)
         names = (path.with_name(f"{path.name}.rejected-{number}") for number in itertools.count(1))
         return path.rename(next(name for name in names if not name.exists()))
 
-    def write(self, pack: str, content: bytes) -> None:
+    def write(self, pack: str, content: bytes, kind: str = STATE) -> None:
         """After a power cut at any moment, the file holds either the old content or the new."""
         folder = self.open()
-        path = self.path(pack)
+        path = self.path(pack, kind)
         temporary = path.with_suffix(".tmp")
         with temporary.open("wb") as file:
             file.write(content)

@@ -10,7 +10,7 @@ View = dict[str, Any]
 
 def describe(pack: Pack) -> View:
     """The fields of `schema.PackState`, as plain values."""
-    estimate, bundle = pack.estimate, pack.bundle
+    estimate, bundle, learning = pack.estimate, pack.bundle, pack.learning
     return {
         "name": pack.name,
         "status": estimate.status.value,
@@ -19,6 +19,12 @@ def describe(pack: Pack) -> View:
         **{name: pack.value(name) for name in QUANTITIES},
         "limits_withheld": pack.advice.limits_withheld,
         "soh_probabilities": estimate.soh_probabilities,
+        "learning": learning
+        and {
+            "stage": learning.stage.value,
+            "summary": learning.summary,
+            "need": learning.need and learning.need.value,
+        },
         "signals": _signals(pack),
         "faults": [{"code": code.value, "message": message} for code, message in pack.faults.active.items()],
         "simulated": pack.simulated,

@@ -1,6 +1,6 @@
 """The packs that can be simulated. Resistances are volts per C-rate, so they hold for any cell count."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,16 @@ NIMH = PackSpec(
     pack_offset_v=0.012,
     current_noise_c=0.02,
     cell_noise_v=0.004,
+)
+
+# Invented for the demo, as a cell that no shipped model knows: a blend with LMO, charged to 4.15 V.
+BLEND = replace(
+    NMC_48V,
+    capacity_ah=40.0,
+    full_v=4.15,
+    ocv_v=(3.0, 3.28, 3.46, 3.58, 3.66, 3.72, 3.81, 3.87, 3.915, 3.955, 3.995, 4.04, 4.085, 4.149),
+    r0_v_per_c=0.02,
+    hybrid_c_rate=4.0,
 )
 
 PACKS = {"nmc-48v": NMC_48V, "nimh": NIMH}

@@ -43,7 +43,7 @@ def training_set(
         checks.check_sign(checks.check_units(log, capacity_ah, series, note), capacity_ah, note)
         for log in logs
     ]
-    logs = labels.label(logs, capacity_ah, starts_full, note)
+    logs = labels.label(logs, capacity_ah, series, starts_full, note)
     logs = _without_worn_out(logs, capacity_ah)
     usual_soh = checks.implied_soh(logs, capacity_ah)
 

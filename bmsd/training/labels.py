@@ -1,10 +1,11 @@
-"""SOC labels for logs that have none: counted from full charges, or from the pack's own figure."""
+"""SOC labels for logs that have none: counted from full charges, from the pack's own figure, or learned."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from bmsd.errors import InputError
+from bmsd.training import learned_labels
 from bmsd.training.checks import Note
 from bmsd.training.rows import Log, stretches
 
@@ -15,41 +16,60 @@ _MIN_TAPER_S = 120
 _SMOOTHING_S = 600
 _FULL_REFERENCE = 0.9  # a charge that the pack itself puts lower stopped at a limit
 _OVERFULL = 1.02
+_UNCOUNTED_SHARE = 0.3
 _WHAT_TO_RECORD = (
-    "Record a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
+    "Record some days of driving and charging, over a third of the range or more; "
+    "or a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
     "or map the pack's own SOC as `reference_soc`; or add a `soc` column; or, if every log begins full, "
     "give --starts-full"
 )
 
 
-def label(logs: list[Log], capacity_ah: float, starts_full: bool, note: Note) -> list[Log]:
+def label(logs: list[Log], capacity_ah: float, series: int, starts_full: bool, note: Note) -> list[Log]:
     """The logs that have, or could be given, SOC labels."""
     full_v = _full_v(logs, capacity_ah)
-    labelled, left_out = [], []
-    for log in logs:
+    labelled: dict[int, Log] = {}
+    notes: dict[int, str] = {}
+    counted, wanting = [], []  # the second lack labels, wholly or for a good part
+    for number, log in enumerate(logs):
         if not np.isnan(log.table.soc).all():
-            labelled.append(_without_overfull_charges(log, capacity_ah, note))
+            labelled[number] = _without_overfull_charges(log, capacity_ah, note)
             continue
         fulls = _ends_of_charge(log, capacity_ah, full_v)
         fulls = fulls[~(log.table.reference_soc[fulls] < _FULL_REFERENCE)]
         if starts_full:
             fulls = np.union1d(fulls, [0])
         if len(fulls):
-            taken_v = log.table.voltage_v[fulls[-1]]
-            note(f"{log.name}: labelled by counting charge from full, taken as {taken_v:.4g} V")
-            labelled.append(log.with_columns(soc=_counted(log, fulls, capacity_ah)))
+            notes[number] = (
+                f"labelled by counting charge from full, taken as {log.table.voltage_v[fulls[-1]]:.4g} V"
+            )
+            counted.append(number)
+            labelled[number] = log.with_columns(soc=_counted(log, fulls, capacity_ah))
         elif not np.isnan(log.table.reference_soc).all():
-            note(f"{log.name}: labelled from reference_soc, so the model can be no better than that figure")
-            labelled.append(log.with_columns(soc=_from_reference(log, capacity_ah)))
+            notes[number] = "labelled from reference_soc, so the model can be no better than that figure"
+            labelled[number] = log.with_columns(soc=_from_reference(log, capacity_ah))
         else:
-            left_out.append(log.name)
+            notes[number] = "left out: it has no SOC labels, and shows too little of the pack to learn them"
+        if number not in labelled or (
+            len(fulls) and np.isnan(labelled[number].table.soc).mean() > _UNCOUNTED_SHARE
+        ):
+            wanting.append(number)
+
+    # Logs that were counted from full are of the same pack, and one scale must serve them all.
+    unlabelled = sorted({*wanting, *counted})
+    if wanting and (learned := learned_labels.label([logs[n] for n in unlabelled], capacity_ah, series)):
+        labelled |= zip(unlabelled, learned[0], strict=True)
+        capacity = f"{learned[1].soh * capacity_ah:.4g} ± {2 * learned[1].soh_sigma * capacity_ah:.2g} Ah"
+        notes |= dict.fromkeys(
+            unlabelled, f"labelled by learning the logs as one pack's, which holds {capacity}"
+        )
     if not labelled:
         raise InputError(
-            f"{left_out[0]}: has no SOC labels and no full charge to count from. {_WHAT_TO_RECORD}"
+            f"{logs[0].name}: has no SOC labels and no full charge to count from. {_WHAT_TO_RECORD}"
         )
-    for name in left_out:
-        note(f"{name}: left out: it has no SOC labels and no full charge to count from")
-    return labelled
+    for number, text in notes.items():
+        note(f"{logs[number].name}: {text}")
+    return [labelled[number] for number in sorted(labelled)]
 
 
 def _without_overfull_charges(log: Log, capacity_ah: float, note: Note) -> Log:

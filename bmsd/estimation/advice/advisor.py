@@ -2,6 +2,8 @@
 
 from math import isfinite
 
+import numpy as np
+
 from bmsd.errors import InputError
 from bmsd.estimation import circuit, voltage
 from bmsd.estimation.advice import energy
@@ -9,6 +11,7 @@ from bmsd.estimation.advice.power import Bound, pulse_limits
 from bmsd.estimation.advice.state import CellState
 from bmsd.estimation.advice.types import HORIZONS_S, Advice, Extremes, Limits
 from bmsd.estimation.advice.usage import Usage
+from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.method import Second
 from bmsd.estimation.model import Model
 from bmsd.estimation.types import Estimate, Status
@@ -43,11 +46,22 @@ class Advisor:
             max(-cell.c_rate[0], 0.0) if limits.charge_a is None else limits.charge_a / capacity_ah,
             limits.charge_temperature_c,
         )
+        self._learned: LearnedCell | None = None
+        self._given_max_v = limits.max_cell_v
         self._last: tuple[Second, float] | None = None
 
     @staticmethod
     def suits(model: Model) -> bool:
         return circuit.PART in model.parts and voltage.PART in model.parts
+
+    def follow(self, cell: LearnedCell) -> None:
+        """Advise by what has been learned of the pack, once there is any."""
+        if cell is self._learned or not (cell.fits or self._learned):
+            return
+        self._learned, self._circuit = cell, cell.circuit()
+        self.usage.use(self._circuit)
+        if cell.full_seen and not cell.flat:
+            self._charge = self._charge._replace(cell_v=self._given_max_v or cell.full_v)
 
     def push(self, second: Second, c_rate: float, soc: float) -> None:
         """`c_rate` is less the sensor's offset, and `soc` may be a little outside 0..1."""
@@ -58,18 +72,28 @@ class Advisor:
         """The cell at the estimate's second, if that one had a current, a voltage and an SOC."""
         if self._last is None or estimate.soc is None or self._last[0].sample.time_s != estimate.time_s:
             return None
-        (second, soc), soh, usage = self._last, estimate.soh or 1.0, self.usage
+        (second, soc), usage = self._last, self.usage
+        soh = self._learned.soh if self._learned else estimate.soh or 1.0
         scale = usage.resistance_scale(soh)
         return CellState(self._circuit, soc, soh, second.temperature_c, second.cell_v, usage.c_rates, scale)
 
     def advise(
-        self, estimate: Estimate, cells: Extremes | None, temperatures: Extremes | None, cells_missing: bool
+        self,
+        estimate: Estimate,
+        soc_sigma: float,
+        cells: Extremes | None,
+        temperatures: Extremes | None,
+        cells_missing: bool,
     ) -> Advice:
         state = self.state(estimate)
         if state is None or self._last is None or estimate.soc is None:
             return Advice(limits_withheld="no voltage" if estimate.soc is not None else _status(estimate))
         second = self._last[0]
-        estimate.predicted_voltage_v = self._voltage.predict(estimate.soc, second) * self._series
+        if self._learned:
+            cell_v = float(np.interp(state.soc, circuit.SOC_GRID, state.voltages(state.c_rates)))
+        else:
+            cell_v = self._voltage.predict(estimate.soc, second)
+        estimate.predicted_voltage_v = cell_v * self._series
         estimate.voltage_residual_v = second.cell_v * self._series - estimate.predicted_voltage_v
 
         advice, measured_c = Advice(), second.sample.temperature_c
@@ -83,9 +107,7 @@ class Advisor:
         elif temperatures is None:
             advice.limits_withheld = "no temperature"
         else:
-            self._add_limits(
-                advice, state, estimate.soc_sigma or 0.0, _including(cells, state.cell_v), temperatures
-            )
+            self._add_limits(advice, state, soc_sigma, _including(cells, state.cell_v), temperatures)
         return advice
 
     def _add_energy(self, advice: Advice, state: CellState) -> None:

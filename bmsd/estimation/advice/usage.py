@@ -15,8 +15,7 @@ _PRIOR_DRAWN = 60.0
 class Usage:
     def __init__(self, circuit: Circuit, typical_drive: list[float]) -> None:
         """`typical_drive` stands in until a drive has been seen: its C-rate, slow mean and peak."""
-        self._circuit = circuit
-        self._gains = [1 - kept for kept in circuit.kept]
+        self.use(circuit)
         self.c_rates = [0.0, 0.0, 0.0, 0.0]  # through the series resistor and each pair's
         self._last_v: float | None = None
         # Sums over the current's steps, each term times the step: see `resistance_scale`.
@@ -26,6 +25,10 @@ class Usage:
         self._drive_c_rate, self._sustained_c_rate, self._typical_peak_c_rate = map(float, typical_drive)
         self._peak_c_rate = 0.0
         self._drawn = _PRIOR_DRAWN
+
+    def use(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        self._gains = [1 - kept for kept in circuit.kept]
 
     def push(self, c_rate: float, cell_v: float, temperature_c: float, soc: float) -> None:
         last, fast, middle, slow = self.c_rates

@@ -10,11 +10,25 @@ _CLIP_SIGMAS = 7.0  # a short spike is no misfit
 MISFIT = "the model does not fit this pack; check `capacity_ah` and `series`, or train one"
 
 
+class Lasting:
+    """A single peak past a range is no fault, unless nothing else has been seen."""
+
+    def __init__(self) -> None:
+        self._seconds = 0
+        self._reason: str | None = None
+
+    def push(self, reason: str | None, age_s: int) -> str | None:
+        if reason:
+            self._reason, self._seconds = reason, min(self._seconds + 1, 2 * _OUTSIDE_TIME_S)
+        elif self._seconds:
+            self._seconds -= 1
+        return self._reason if self._seconds >= _OUTSIDE_TIME_S or self._seconds >= age_s else None
+
+
 class ModelFit:
     def __init__(self) -> None:
         self._bias, self._power = 0.0, 1.0
-        self._outside_s = 0
-        self._outside: str | None = None
+        self._outside = Lasting()
         self.distrust = 1.0  # multiplies the deviation of the readings
 
     def add_residual(self, sigmas: float, seconds: int) -> bool:
@@ -30,11 +44,4 @@ class ModelFit:
 
     def verdict(self, outside: str | None, age_s: int) -> str | None:
         """Why the estimate is degraded, if it is. Call it each second."""
-        # A single peak past the trained range is no fault, unless nothing else has been seen.
-        if outside:
-            self._outside, self._outside_s = outside, min(self._outside_s + 1, 2 * _OUTSIDE_TIME_S)
-        elif self._outside_s:
-            self._outside_s -= 1
-        if self._outside_s >= _OUTSIDE_TIME_S or self._outside_s >= age_s:
-            return self._outside
-        return MISFIT if self._power > _MISFIT_SIGMAS**2 else None
+        return self._outside.push(outside, age_s) or (MISFIT if self._power > _MISFIT_SIGMAS**2 else None)

@@ -52,11 +52,13 @@ class SocFilter:
         soh = 1 / min(max(inverse, 0.5), 5.0)
         return Belief(soh, sigma * soh * soh)
 
-    def count(self, c_rate: float, seconds: float, age_s: float) -> None:
+    def count(
+        self, c_rate: float, seconds: float, age_s: float, error_span_soc: float = ERROR_SPAN_SOC
+    ) -> None:
         """Advance by a mean measured current. `age_s` is how long the network has been running."""
         hours = seconds / 3600
         moved = abs(c_rate - self._filter.mean[OFFSET]) * hours
-        kept = exp(-moved / ERROR_SPAN_SOC - seconds / (ERROR_SPAN_AGES * age_s))
+        kept = exp(-moved / error_span_soc - seconds / (ERROR_SPAN_AGES * age_s))
 
         offset_walk = soh_walk = 0.0
         self._unwalked_s += seconds
@@ -94,6 +96,9 @@ class SocFilter:
     def set_soc(self, soc: Belief) -> None:
         self._filter.replace(SOC, *soc)
         self.forget_reading_error()
+
+    def set_offset(self, offset_c_rate: Belief) -> None:
+        self._filter.replace(OFFSET, *offset_c_rate)
 
     def set_soh(self, soh: Belief) -> None:
         self._filter.replace(INVERSE_SOH, 1 / soh.value, soh.sigma / soh.value**2)

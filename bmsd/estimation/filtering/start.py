@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 FOLLOW_S = 600
-_SETTLE_S = 60
+SETTLE_S = 60
 
 
 class Phase(Enum):
@@ -29,8 +29,8 @@ class Start:
     def from_store(self) -> None:
         self.phase = Phase.UNCONFIRMED
 
-    def from_reading(self) -> None:
-        self.phase, self._unsettled_s = Phase.FOLLOWING, _SETTLE_S
+    def from_reading(self, settle_s: int = SETTLE_S) -> None:
+        self.phase, self._unsettled_s = Phase.FOLLOWING, settle_s
 
     def after_gap(self) -> None:
         if self.phase is not Phase.UNKNOWN:

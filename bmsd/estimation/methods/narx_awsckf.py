@@ -16,7 +16,7 @@ from bmsd.estimation.filtering.tracker import (
 from bmsd.estimation.health.tracker import STORED_SIGMA, HealthTracker
 from bmsd.estimation.method import Health, Method, Second
 from bmsd.estimation.narx.bank import Bank
-from bmsd.estimation.narx.loop import ModelError
+from bmsd.estimation.narx.loop import NO_NUMBER, ModelError
 from bmsd.estimation.types import Belief, Reading
 
 SAME_AGE_SOH_SIGMA = 0.003
@@ -33,6 +33,9 @@ class Ablation:
     classifier: bool = True
     capacity_tracking: bool = True
     bank: bool = True  # off: always the class 1 network, with no doubt
+    # On a borrowed model, the two readings.
+    network: bool = True
+    circuit: bool = True
 
 
 class NarxAwsckf(Method):
@@ -66,7 +69,7 @@ class NarxAwsckf(Method):
             opinion = bank.second_opinion(check.filter.offset_c_rate.value) if check.due() else None
         except ModelError:
             self.coast(c_rate)
-            self.misfit = "the model's output is not a number; counting charge"
+            self.misfit = NO_NUMBER
             return
         self._coasted_s = 0
         if tracker.start.phase is Phase.UNKNOWN:

@@ -10,9 +10,10 @@ import numpy as np
 from bmsd.errors import InputError
 from bmsd.estimation import circuit
 from bmsd.estimation.health import trigger
-from bmsd.estimation.method import Method, Second
+from bmsd.estimation.method import Borrowing, Method, Second
 from bmsd.estimation.methods.coulomb import Coulomb
 from bmsd.estimation.methods.direct import Direct
+from bmsd.estimation.methods.learning_narx import LearningNarx
 from bmsd.estimation.methods.narx_alone import NarxAlone
 from bmsd.estimation.methods.narx_awsckf import Ablation, NarxAwsckf
 from bmsd.estimation.methods.observers import Anoe, Ekf
@@ -40,8 +41,11 @@ def _bank(model: Model) -> tuple[Bank, float]:
     return Bank(model, parameters, classifier), parameters.soh
 
 
-def narx_awsckf(model: Model, parts: Ablation = Ablation()) -> Method:  # noqa: B008
-    return NarxAwsckf(*_bank(model), parts)
+def narx_awsckf(model: Model, borrowing: Borrowing | None = None, parts: Ablation = Ablation()) -> Method:  # noqa: B008
+    bank, trained_soh = _bank(model)
+    if borrowing and circuit.PART in model.parts:
+        return LearningNarx(model, bank, borrowing, parts)
+    return NarxAwsckf(bank, trained_soh, parts)
 
 
 def _coulomb(model: Model) -> Method:
@@ -71,7 +75,7 @@ def check_method_name(name: str) -> None:
         raise InputError(f"unknown method {name!r}{hint}: the methods are {', '.join(METHODS)}")
 
 
-def build_method(name: str, model: Model) -> Method:
+def build_method(name: str, model: Model, borrowing: Borrowing | None = None) -> Method:
     check_method_name(name)
     if any(part not in model.parts for part in METHODS[name].parts):
         raise InputError(
@@ -79,7 +83,7 @@ def build_method(name: str, model: Model) -> Method:
             f"make one with `bmsd train LOG... --capacity-ah X --method {name} --output DIR`"
         )
     try:
-        return METHODS[name].build(model)
+        return narx_awsckf(model, borrowing) if name == DEFAULT_METHOD else METHODS[name].build(model)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"{model.source}: the parts for the method {name} are malformed: {error!r}"

@@ -14,6 +14,7 @@ INPUTS = (*features.NAMES, "soh_doubt", "counted_soc")
 MEMBERS = 4
 OUTPUTS = ("reading", "log_sigma", "gate_logit", *(f"disagreement_{n}" for n in range(MEMBERS)))
 MIN_DOUBT, MAX_DOUBT = 0.01, 0.1
+NO_NUMBER = "the model's output is not a number; counting charge"
 
 
 class ModelError(ArithmeticError):

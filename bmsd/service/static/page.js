@@ -33,7 +33,7 @@ function shape(tag, attributes, text) {
 
 function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : seconds < 172800 ? `${(seconds / 3600).toFixed(1)} h` : `${(seconds / 86400).toFixed(1)} days`;
 }
 
 function format(name, value) {
@@ -122,6 +122,16 @@ function showEstimate(pack) {
   );
 }
 
+function showLearning({ learning, learning_progress }) {
+  $("learning").hidden = !learning;
+  if (!learning) return;
+  const sentence = (text) => (text ? `${text[0].toUpperCase()}${text.slice(1)}.` : "");
+  $("learning-summary").textContent = sentence(learning.summary);
+  $("learning-need").textContent = sentence(learning.need);
+  $("learning-text").textContent = `${Math.round(100 * learning_progress)} %`;
+  span("learning-fill", 0, learning_progress);
+}
+
 function showDetails(pack) {
   $("signals").replaceChildren(
     ...Object.values(pack.signals).flatMap(({ name, age_s, fresh }) => {
@@ -179,6 +189,7 @@ function show() {
   );
   showPackButtons(pack);
   showEstimate(pack);
+  showLearning(pack);
   showDetails(pack);
   // A failure needs no message of its own: the stream reports a lost connection.
   if (pack.status !== "disconnected") for (const update of [updateCharts, updateLife]) update(pack).catch(() => {});
@@ -227,7 +238,7 @@ async function updateLife({ name }) {
 // Old numbers are taken off the page, so that nobody reads them as current.
 function disconnect(message) {
   const unknown = Object.fromEntries(Object.keys(QUANTITIES).map((name) => [name, null]));
-  packs = packs.map((pack) => ({ ...pack, ...unknown, status: "disconnected", reason: null, limits_withheld: null, faults: [] }));
+  packs = packs.map((pack) => ({ ...pack, ...unknown, status: "disconnected", reason: null, limits_withheld: null, learning: null, faults: [] }));
   for (const pack of packs) for (const signal of Object.values(pack.signals)) signal.fresh = false;
   Object.assign($("connection"), { textContent: message, hidden: !message });
   document.body.classList.add("lost");

@@ -1,0 +1,168 @@
+"""The SOC of a pack on a borrowed model. The learner measures the capacity, so one filter is enough."""
+
+from math import hypot, sqrt
+from typing import Any
+
+from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
+from bmsd.estimation.filtering.start import SETTLE_S, Phase, Start
+from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
+from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.reader import PackReading
+from bmsd.estimation.types import Belief
+
+PERIOD_S = 5
+_OFFSET_SIGMA_C_RATE = 0.001  # about the learned offset
+_LEARNED_SOH_SIGMA = 0.01  # the learned curve is in the learned capacity's terms, however wrong that is
+_PLATEAU_SOC = 0.08  # a reading much vaguer than this is a bound, and no hint of the middle
+_CURVE_SPAN_SOC = 1.5  # over which the error of a wrong curve renews itself
+_YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts as so many
+_YOUNG_CONTRADICTED_S, _OLD_CONTRADICTED_S = 20, 180  # before the filter starts again
+_SCALE_SPAN_SOC = 2.0  # of charge moved, over which a given SOC gives way to the learned scale
+
+
+class PackTracker:
+    """Counts each second, and filters once a period.
+
+    No filter can see an error of the learned curve's scale, so that is added to the filter's deviation.
+    """
+
+    def __init__(self, cell: LearnedCell, *, adaptive: bool = True) -> None:
+        self.start = Start()
+        self._cell = cell
+        self._filter = SocFilter(UNKNOWN_SOC, Belief(0.0, 1.0), Belief(1.0, 1.0), adaptive=adaptive)
+        self._learned_share = 1.0  # how much of the SOC rests on the learned curve, and not on a given figure
+        self._noise_share = 0.0  # of the reading's variance; the rest is the curve's
+        self._reading = UNKNOWN_SOC
+        self._age_s = self._contradicted_s = 0
+        self._uncounted_s, self._uncounted_c_rate, self._uncounted_variance = 0, 0.0, 0.0
+        self.adopt(cell)
+
+    @property
+    def converged(self) -> bool:
+        return self.start.settled and not self._contradicted_s
+
+    @property
+    def soc(self) -> float:
+        drawn = self._uncounted_c_rate - self._uncounted_s * self.offset_c_rate
+        return self._soc - drawn / (3600 * self._cell.soh)
+
+    def due(self) -> bool:
+        return self._uncounted_s >= PERIOD_S or self._age_s <= 2 * PERIOD_S
+
+    def trust_soc(self, soc: Belief) -> None:
+        self._filter.set_soc(soc)
+        self._learned_share = 0.0
+        self.start.from_store()
+        self._refresh()
+
+    def adopt(self, cell: LearnedCell) -> None:
+        """Carry the SOC over to a better known cell, as far as it rested on the old one."""
+        old, self._cell, (soc, sigma) = self._cell, cell, self._filter.soc
+        shift = self._learned_share * (cell.same_soc(old, soc) - soc)
+        sigma = hypot(sigma, shift / 2, self._learned_share * old.shape_sigma_at(soc))
+        self._filter.set_soc(Belief(soc + shift, min(sigma, UNKNOWN_SOC.sigma)))
+        self._filter.set_soh(
+            Belief(cell.soh, _LEARNED_SOH_SIGMA if cell.fits or cell.flat else cell.soh_sigma)
+        )
+        self._filter.set_offset(Belief(cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
+        self._refresh()
+
+    def count(self, c_rate: float, variance: float) -> None:
+        self._uncounted_s += 1
+        self._uncounted_c_rate += c_rate
+        self._uncounted_variance += variance
+        self._age_s += 1
+        self.start.pass_second()
+
+    def read(self, reading: PackReading | None, full: Belief | None = None) -> None:
+        """Count up to now, and take what there is. `full` is the SOC that the end of a charge shows."""
+        seconds = self._catch_up()
+        if reading:
+            self._take(reading, max(seconds, 1))
+        if full:
+            self._filter.read_soc(full)
+        elif self._cell.flat and self._filter.soc.value > 1:
+            self._filter.set_soc(Belief(1.0, self._filter.soc.sigma))
+        self._refresh()
+
+    def skip(self, unseen_soc: float, *, stopped: bool) -> None:
+        self._catch_up()
+        self._filter.widen_soc(hypot(unseen_soc, self._cell.gap_sigma * stopped))
+        if stopped:
+            self._age_s = self._contradicted_s = 0
+            self._filter.set_offset(Belief(self._cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
+            self.start.after_gap()
+        self._refresh()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
+
+    def restore(self, snapshot: dict[str, Any] | None) -> None:
+        """After `trust_soc`. With no snapshot, the stored SOC was read off some other curve."""
+        soc = self._filter.soc.value
+        sigma, share = self._cell.shape_sigma_at(soc), 1.0
+        if snapshot:
+            sigma, share = float(snapshot["soc_sigma"]), float(snapshot["learned_share"])
+        if not (0 <= sigma < 10 and 0 <= share <= 1):
+            raise ValueError("the SOC's deviation is out of range")
+        self._filter.set_soc(Belief(soc, hypot(sigma, self._cell.gap_sigma)))
+        self._learned_share = share
+        self._refresh()
+
+    def _catch_up(self) -> int:
+        seconds, c_rate_s = self._uncounted_s, self._uncounted_c_rate
+        if seconds:
+            noise = self._noise_share + 1e-6
+            span_soc = 1 / (noise / ERROR_SPAN_SOC + (1 - noise) / _CURVE_SPAN_SOC)
+            self._filter.count(c_rate_s / seconds, seconds, self._age_s / noise + 1, span_soc)
+            self._filter.widen_soc(sqrt(self._uncounted_variance))
+            self._learned_share += (1 - self._learned_share) * abs(c_rate_s) / (3600 * _SCALE_SPAN_SOC)
+        self._uncounted_s, self._uncounted_c_rate, self._uncounted_variance = 0, 0.0, 0.0
+        return seconds
+
+    def _take(self, reading: PackReading, seconds: int) -> None:
+        soc, noise_sigma, shape_sigma, _ = reading
+        # On a plateau the SOC is anywhere between the bounds. Elsewhere the next readings are to decide.
+        widened = 0.6 if noise_sigma > _PLATEAU_SOC else 3.0
+        self._reading = Belief(min(max(soc, 0.0), 1.0), widened * hypot(noise_sigma, shape_sigma))
+        self._contradicted_s = self._contradicted_s + seconds if self._rules_out(reading) else 0
+        patience_s = _YOUNG_CONTRADICTED_S if self._young else _OLD_CONTRADICTED_S
+        if self.start.phase is Phase.UNKNOWN or self._contradicted_s > patience_s:
+            self._start_again()
+        if self._contradicted_s:
+            return
+        if not self._young:
+            self.start.stop_following()
+            self.start.confirm()
+        noise_sigma *= 1 + (noise_sigma / _PLATEAU_SOC) ** 2
+        sigma = hypot(noise_sigma, shape_sigma)
+        self._noise_share = (noise_sigma / sigma) ** 2
+        self._filter.read((soc, sigma, 0.0, 0.0), 1.0, seconds * (_YOUNG_WEIGHT if self._young else 1))
+
+    @property
+    def _young(self) -> bool:
+        return self._age_s < _YOUNG_S
+
+    def _rules_out(self, reading: PackReading) -> bool:
+        soc, sigma = self._filter.soc
+        low, high = reading.bounds
+        margin = 2 * hypot(sigma, reading.shape_sigma)
+        if not self._young:
+            margin += 2 * min(reading.noise_sigma, _PLATEAU_SOC)
+        return not low - margin < soc < high + margin
+
+    def _start_again(self) -> None:
+        self._filter.set_soc(self._reading)
+        self.start.from_reading(max(SETTLE_S - self._age_s, 0))
+        self._learned_share, self._age_s, self._contradicted_s = 1.0, 0, 0
+
+    def _refresh(self) -> None:
+        soc, sigma = self._filter.soc
+        if self._contradicted_s:
+            sigma = hypot(sigma, (self._reading.value - soc) / 2)
+            # Just after a start the reading is the likelier of the two.
+            soc = self._reading.value if self._young else soc
+        self._soc, self.filter_sigma, self.offset_c_rate = soc, sigma, self._filter.offset_c_rate.value
+        self.shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
+        self.scale_sigma = self._learned_share * self._cell.scale_sigma_at(soc)
+        self.sigma = hypot(max(sigma, self.shape_sigma), self.scale_sigma)

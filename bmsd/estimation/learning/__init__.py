@@ -1,0 +1,1 @@
+"""Learning a pack without labels: its memory, the fit, and the library of curves that gives the scale."""

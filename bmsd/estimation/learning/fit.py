@@ -1,0 +1,332 @@
+"""Fitting a circuit to the remembered rows, by Gauss-Newton steps with robust weights.
+
+The unknowns are each row's SOC, tied to the last by the counted charge, and the circuit. Stretching the SOC
+axis and reshaping the curve cancel exactly, so the mean capacity is not among them: see scale.py.
+The work is a generator, which yields wherever a caller with a deadline may pause.
+"""
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
+from bmsd.estimation.learning.chain import solve_chain
+from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.model import Floats
+
+Result = TypeVar("Result")
+Work = Generator[None, None, Result]
+
+KNOTS = np.linspace(-0.1, 1.15, 51)
+_KNOT_STEP = KNOTS[1] - KNOTS[0]
+_AGES = 5  # capacity and resistance are straight lines between so many points of the pack's life
+_SIZES = (len(KNOTS), 4, 4, 4, _AGES, _AGES, 1, 1, _AGES, 1)
+_CURVE, _LEVEL, _WARMING, _EMPTYING, _SERIES_AGE, _PAIRS_AGE, _HYSTERESIS, _DIFFUSION, _FADE, _OFFSET = (
+    slice(end - size, end) for size, end in zip(_SIZES, np.cumsum(_SIZES).tolist(), strict=True)
+)
+_COUNT = sum(_SIZES)
+_OF_VOLTAGE, _OF_CHARGE = slice(0, _FADE.start), slice(_FADE.start, _COUNT)
+
+_MIN_ERROR_V = 0.002
+_ALIKE_ROWS = 6.0  # so many neighbours share one error of voltage
+_HIDDEN_SOC = 0.15
+_FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
+_PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
+_BEND_V = 0.003  # of the curve, from knot to knot
+_FADE_WALK, _GROWTH_WALK = 0.008, 0.06  # for each square root of a cycle
+_OFFSET_SIGMA_C_RATE = 0.0003
+
+
+def finish(work: Work[Result]) -> Result:
+    """Do it all at once."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as done:
+            result: Result = done.value
+            return result
+
+
+class Fit:
+    """Starts as `cell` has it. Each method moves some of the unknowns."""
+
+    def __init__(self, rows: Rows, cell: LearnedCell) -> None:
+        self.rows, self._cell = rows, cell
+        self.error_v, self.gap_sigma = cell.error_v, cell.gap_sigma
+        self._c_rates = np.column_stack([rows.c_rate, rows.fast_c_rate, rows.middle_c_rate, rows.slow_c_rate])
+        self._warmth = warmth(rows.temperature_c)
+        self._age_cycles = np.interp(np.linspace(0, rows.size - 1, _AGES), np.arange(rows.size), rows.cycles)
+        self._ages = _hats(np.interp(rows.cycles, self._age_cycles, np.arange(_AGES)), _AGES)
+        self._values = values = np.zeros(_COUNT)
+        known = cell.impedance
+        values[_CURVE] = np.interp(KNOTS, SOC_GRID, cell.ocv_v) + 0.5 * np.maximum(KNOTS - SOC_GRID[-1], 0)
+        values[_LEVEL], values[_WARMING], values[_EMPTYING] = (
+            known.log_resistances,
+            known.warming,
+            known.emptying,
+        )
+        values[_HYSTERESIS], values[_OFFSET] = known.hysteresis_v, cell.offset_c_rate
+        values[_DIFFUSION] = known.diffusion
+        self._gap_variances = np.zeros(rows.size)
+        self._covariance = np.zeros((_COUNT, _COUNT))
+        self.socs = np.full(rows.size, 0.5)
+
+    @property
+    def curve_v(self) -> Floats:
+        """Over KNOTS."""
+        return self._values[_CURVE]
+
+    @property
+    def offset_c_rate(self) -> float:
+        return float(self._values[_OFFSET][0])
+
+    @property
+    def impedance(self) -> Impedance:
+        """As of the last row."""
+        values = self._values
+        growth = [values[_SERIES_AGE][-1], *[values[_PAIRS_AGE][-1]] * 3]
+        return Impedance(
+            values[_LEVEL] + growth,
+            values[_WARMING],
+            values[_EMPTYING],
+            *values[_HYSTERESIS.start : _DIFFUSION.stop].tolist(),
+        )
+
+    @property
+    def capacities(self) -> Floats:
+        """At each row: the charge, in rated capacities, that one unit of `socs` holds."""
+        return self._cell.soh * np.exp(-self._ages @ self._values[_FADE])
+
+    @property
+    def capacity_sigma(self) -> float:
+        """Relative, at the last row, against the rest of the rows."""
+        return float(np.sqrt(self._covariance[_FADE, _FADE][-1, -1]))
+
+    def cost(self) -> float:
+        """How badly the circuit explains the rows, on a scale that is the same for any circuit."""
+        errors = self._errors_v(self._resistances()) / np.hypot(_MIN_ERROR_V, 0.02 * self.rows.c_rate)
+        slips = self._slips()[1:] / np.sqrt(self._tie_variances()[1:])
+        return (
+            float(np.log1p(errors**2).sum() + _ALIKE_ROWS * np.log1p(slips**2 / 4).sum() * 2.5)
+            / self.rows.size
+        )
+
+    def locate(self) -> Work[None]:
+        """Find each row's SOC, and leave the circuit as it is."""
+        rows = self.rows
+        drop_v = (self._resistances() * self._c_rates).sum(axis=1)
+        rest_v = rows.cell_v + drop_v - self._cell.impedance.hysteresis_v * rows.hysteresis
+        read, width = self._cell.socs_between(rest_v, self.error_v * np.hypot(1, drop_v / DROP_ERROR_V))
+        weight = 1 / (_ALIKE_ROWS * (width**2 + 0.01**2) * (1 + (width / 0.05) ** 2))
+        self.socs = read
+        self._judge_gaps()
+        for loosened in (3.0, 1.0, 1.0):
+            self.socs = (
+                self.socs + solve_chain(*self._chain(weight, weight * (read - self.socs), loosened))[:, 0]
+            )
+            yield
+        for _ in range(2):
+            yield from self._step(None)
+
+    def adjust(self) -> Work[None]:
+        """Also fit one capacity and the resistances' level, which is how packs of one kind differ."""
+        prior = _Prior()
+        prior.add(slice(0, _COUNT), self._values.copy(), 1e-5)
+        prior.free(_LEVEL, _FADE)
+        prior.add(_LEVEL, self._values[_LEVEL].copy(), 0.5)
+        prior.add(_FADE, 0.0, 1e-4 if self._cell.flat else 1.0)
+        prior.add(_FADE, 0.0, 1e-4, np.diff(np.eye(_AGES), axis=0))
+        for _ in range(4):
+            yield from self._step(prior)
+
+    def refine(self) -> Work[None]:
+        """Fit everything."""
+        prior = self._prior()
+        yield
+        for _ in range(10):
+            # Most sensors have next to no offset, and some a large one.
+            prior.free(_OFFSET)
+            prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE, self.offset_c_rate / 3))
+            self._judge_gaps()
+            yield from self._step(prior)
+
+    def _prior(self) -> "_Prior":
+        prior, curve_v, usual = _Prior(), self.curve_v.copy(), Impedance()
+        rises, bends = (np.diff(np.eye(len(KNOTS)), order, axis=0) for order in (1, 2))
+        prior.add(_CURVE, curve_v, _PLATEAU_SIGMA_V + np.gradient(curve_v) if self._cell.flat else 0.2)
+        prior.add(_CURVE, rises @ curve_v, 0.003 + rises @ curve_v, rises)
+        # The curve is smooth, but for the knees that it is already known to have.
+        prior.add(_CURVE, 0.0, _BEND_V + np.abs(bends @ curve_v), bends)
+        apart = np.eye(4) - 0.25
+        prior.add(_LEVEL, usual.log_resistances, 1.2)
+        prior.add(_LEVEL, apart @ usual.log_resistances, 0.6, apart)
+        prior.add(_WARMING, usual.warming, 0.3)
+        prior.add(_EMPTYING, 0.0, 0.2)
+        prior.add(_HYSTERESIS, usual.hysteresis_v, 0.005)
+        prior.add(_DIFFUSION, usual.diffusion, 0.02)
+        walk, mean = np.sqrt(np.diff(self._age_cycles) + 0.01), self._ages.mean(axis=0, keepdims=True)
+        for part, sigma in ((_FADE, _FADE_WALK), (_SERIES_AGE, _GROWTH_WALK), (_PAIRS_AGE, _GROWTH_WALK)):
+            prior.add(part, 0.0, sigma * walk, np.diff(np.eye(_AGES), axis=0))
+            prior.add(part, 0.0, 1e-4, mean)
+        return prior
+
+    def _resistances(self) -> Floats:
+        values = self._values
+        series, pairs = self._ages @ values[_SERIES_AGE], self._ages @ values[_PAIRS_AGE]
+        ageless = replace(self.impedance, log_resistances=values[_LEVEL])
+        growth = np.exp(np.column_stack([series, pairs, pairs, pairs]))
+        return ageless.resistances(self.rows.temperature_c, self.socs) * growth
+
+    def _errors_v(self, resistances: Floats) -> Floats:
+        rest_v = (
+            np.interp(self._surface(), KNOTS, self.curve_v) + self._values[_HYSTERESIS] * self.rows.hysteresis
+        )
+        errors_v: Floats = self.rows.cell_v - rest_v + (resistances * self._c_rates).sum(axis=1)
+        return errors_v
+
+    def _surface(self) -> Floats:
+        surface: Floats = self.socs - self._values[_DIFFUSION] * self.rows.slow_c_rate
+        return surface
+
+    def _slopes(self) -> Floats:
+        return np.interp(self._surface(), KNOTS, np.maximum(np.gradient(self.curve_v, _KNOT_STEP), 0.0))
+
+    def _judge_gaps(self) -> None:
+        """Most gaps are a parked pack. One over which the rest voltage moved ties nothing."""
+        rest_v = self._errors_v(self._resistances()) + np.interp(self._surface(), KNOTS, self.curve_v)
+        error_v = max(self.error_v, self._cell.least_error_v)
+        low, high = (
+            np.interp(rest_v + side * error_v, np.maximum.accumulate(self.curve_v), KNOTS) for side in (-1, 1)
+        )
+        drawn = self._drawn()[1:]
+        apart = np.maximum(low[1:] + drawn - high[:-1], low[:-1] - drawn - high[1:]).clip(0.0, 0.25)
+        gaps = self.rows.after_gap[1:]
+        # Where many gaps hide a trip that shows, others hide one too short to.
+        self.gap_sigma = GAP_SIGMA + _HIDDEN_SOC * (gaps @ (apart > 0.02) / (gaps.sum() + 4)) ** 2
+        self._gap_variances[1:] = gaps * (self.gap_sigma**2 + (4 * apart) ** 2)
+
+    def _drawn(self) -> Floats:
+        return (self.rows.drawn - self.offset_c_rate * self.rows.hours) / self.capacities
+
+    def _slips(self) -> Floats:
+        """How far each row's SOC is from the last row's less the counted charge."""
+        return np.diff(self.socs, prepend=self.socs[0]) + self._drawn()
+
+    def _tie_variances(self, loosened: float = 1.0) -> Floats:
+        return self.rows.variance + 1e-8 + loosened**2 * self._gap_variances
+
+    def _tie_weights(self, loosened: float = 1.0) -> Floats:
+        weights = _robust(self._slips(), self._tie_variances(loosened), 8.0)
+        weights[0] = 0.0
+        return weights
+
+    def _chain(self, weight: Floats, pull: Floats, loosened: float = 1.0) -> tuple[Floats, Floats, Floats]:
+        """The normal equations of the SOCs alone, given the voltages' share of them."""
+        ties, missing = self._tie_weights(loosened), self.rows.missing
+        short = 1 - missing - self.socs - self.rows.top / self.capacities
+        fulls = (missing > 0) * _robust(short, (loosened * (_FULL_SIGMA + missing / 2)) ** 2, 4.0)
+        pull = pull + fulls * short + np.diff(ties * self._slips(), append=0.0)
+        diagonal = weight + fulls + ties + np.append(ties[1:], 0.0) + 1.0
+        return diagonal, -ties[1:], pull[:, None]
+
+    def _step(self, prior: "_Prior | None") -> Work[None]:
+        rows, resistances = self.rows, self._resistances()
+        drops_v, errors_v = resistances * self._c_rates, self._errors_v(resistances)
+        slope = self._slopes()
+        loaded = np.hypot(1, drops_v.sum(axis=1) / DROP_ERROR_V)
+        if prior:
+            self.error_v = max(1.48 * float(np.median(np.abs(errors_v) / loaded)), _MIN_ERROR_V)
+        weight = (
+            _robust(errors_v, (self.error_v * loaded) ** 2 + (_PLACE_SIGMA * slope) ** 2, 4.0) / _ALIKE_ROWS
+        )
+        diagonal, links, pull = self._chain(weight * slope**2, weight * slope * errors_v)
+        if prior is None:
+            self.socs = self.socs + solve_chain(diagonal, links, pull)[:, 0].clip(-0.05, 0.05)
+            yield
+            return
+
+        of_voltage = self._voltage_slopes(drops_v)
+        weighted = weight[:, None] * of_voltage
+        yield
+        matrix, vector = prior.matrix.copy(), prior.vector - prior.matrix @ self._values
+        matrix[_OF_VOLTAGE, _OF_VOLTAGE] += of_voltage.T @ weighted
+        vector[_OF_VOLTAGE] += weighted.T @ errors_v
+        of_charge = np.column_stack([self._drawn()[:, None] * self._ages, -rows.hours / self.capacities])
+        tied = self._tie_weights()[:, None] * of_charge
+        matrix[_OF_CHARGE, _OF_CHARGE] += of_charge.T @ tied
+        vector[_OF_CHARGE] -= tied.T @ self._slips()
+        self._add_steps(matrix, vector, resistances[:, 0])
+        cross = np.hstack([slope[:, None] * weighted, -np.diff(tied, axis=0, append=0.0), pull])
+        yield
+        # The SOCs are eliminated first, which leaves a small system for the circuit.
+        solved = solve_chain(diagonal, links, cross)
+        yield
+        reduced = cross[:, :-1].T @ solved
+        self._covariance = np.linalg.inv(matrix - reduced[:, :-1])
+        change = self._covariance @ (vector - reduced[:, -1])
+        change /= max(np.abs(change).max() / 0.7, 1.0)
+        self._values = self._values + change
+        self.socs = (self.socs + (solved[:, -1] - solved[:, :-1] @ change).clip(-0.1, 0.1)).clip(
+            KNOTS[0], KNOTS[-1]
+        )
+        yield
+
+    def _voltage_slopes(self, drops_v: Floats) -> Floats:
+        return np.column_stack(
+            [
+                _hats((self._surface() - KNOTS[0]) / _KNOT_STEP, len(KNOTS)),
+                -drops_v,
+                -drops_v * self._warmth[:, None],
+                -drops_v * emptiness(self.socs)[:, None],
+                -drops_v[:, :1] * self._ages,
+                -drops_v[:, 1:].sum(axis=1, keepdims=True) * self._ages,
+                self.rows.hysteresis,
+                -self._slopes() * self.rows.slow_c_rate,
+            ]
+        )
+
+    def _add_steps(self, matrix: Floats, vector: Floats, series: Floats) -> None:
+        """A row's means hide the series resistance among the others; its steps of current show it."""
+        power = self.rows.step_power + 1e-9
+        errors = (self.rows.step_drop_v / power / series - 1).clip(-1, 2)
+        weight = _robust(errors, 0.15**2 * (1 + 0.2 / power), 4.0) / _ALIKE_ROWS
+        slopes = np.column_stack([np.ones(len(power)), self._warmth, emptiness(self.socs), self._ages])
+        places = np.r_[_LEVEL.start, _WARMING.start, _EMPTYING.start, _SERIES_AGE]
+        matrix[np.ix_(places, places)] += slopes.T @ (weight[:, None] * slopes)
+        vector[places] += slopes.T @ (weight * errors)
+
+
+class _Prior:
+    """Normal equations of what is believed before any row."""
+
+    def __init__(self) -> None:
+        self.matrix, self.vector = np.zeros((_COUNT, _COUNT)), np.zeros(_COUNT)
+
+    def add(self, part: slice, mean: Floats | float, sigma: Floats | float, of: Floats | None = None) -> None:
+        """`of` takes the part's values to those that have this mean and deviation."""
+        of = np.eye(part.stop - part.start) if of is None else of
+        weighted = of.T / np.square(sigma)
+        self.matrix[part, part] += weighted @ of
+        self.vector[part] += (weighted * mean).sum(axis=1)
+
+    def free(self, *parts: slice) -> None:
+        for part in parts:
+            self.matrix[part, part], self.vector[part] = 0.0, 0.0
+
+
+def _robust(errors: Floats, variances: Floats, freedom: Floats | float) -> Floats:
+    """The weights of Student's distribution."""
+    weights: Floats = 1 / (variances + errors**2 / freedom)
+    return weights
+
+
+def _hats(places: Floats, count: int) -> Floats:
+    """The weights of linear interpolation between `count` points, a row for each place."""
+    below = places.astype(int).clip(0, count - 2)
+    hats, rows = np.zeros((len(places), count)), np.arange(len(places))
+    hats[rows, below + 1] = share = (places - below).clip(0, 1)
+    hats[rows, below] = 1 - share
+    return hats

@@ -1,0 +1,49 @@
+"""The end of a charge on a flat curve, where the voltage turns sharply up. Few chargers taper there."""
+
+from collections import deque
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.model import Floats
+
+_CHARGING_C_RATE, _CHARGING_S = 0.01, 120  # longer than any braking
+_PLATEAU_SOC, _ABOVE_PLATEAU_V = 0.85, 0.11
+_TAPERED_C_RATE = 0.12
+_RISE_V, _RISE_SPAN = 0.02, 0.02  # so much within this share of the capacity
+_MARKS = 8
+_LEAST_MISSING, _MISSING_PER_C = 0.003, 0.06  # a faster charge meets the knee sooner
+
+
+class Knee:
+    def __init__(self, ocv_v: Floats) -> None:
+        self._lowest_v = float(np.interp(_PLATEAU_SOC, SOC_GRID, ocv_v)) + _ABOVE_PLATEAU_V
+        self._marks: deque[tuple[float, float]] = deque(maxlen=_MARKS)
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        self._charging_s, self._unmarked = 0, 0.0
+        self._marks.clear()
+
+    def push(self, c_rate: float, cell_v: float, recent_c_rate: float) -> float:
+        """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
+        if c_rate > -_CHARGING_C_RATE:
+            if self._charging_s:
+                self.interrupt()
+            return 0.0
+        self._charging_s += 1
+        self._unmarked -= c_rate / 3600
+        if self._charging_s < _CHARGING_S:
+            return 0.0
+        if self._unmarked >= _RISE_SPAN / _MARKS or not self._marks:
+            self._unmarked = 0.0
+            self._marks.append((c_rate, cell_v))
+        if cell_v < self._lowest_v:
+            return 0.0
+        # A rise counts only if no rise of the current, now or lately, explains it.
+        then_c_rate, then_v = self._marks[0]
+        steady = c_rate > 1.05 * max(then_c_rate, recent_c_rate)
+        missing = _LEAST_MISSING - _MISSING_PER_C * c_rate
+        if steady and cell_v - then_v > _RISE_V:
+            return max(missing * _RISE_V / (cell_v - then_v), _LEAST_MISSING)
+        return missing if -min(c_rate, recent_c_rate) < _TAPERED_C_RATE else 0.0

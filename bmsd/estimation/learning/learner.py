@@ -1,0 +1,202 @@
+"""When to fit, whether to adopt a fit, and when to start afresh."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.fit import Fit, Work
+from bmsd.estimation.learning.library import Library
+from bmsd.estimation.learning.memory import Memory, Rows
+from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.scale import place
+from bmsd.estimation.types import Belief
+
+RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
+_FEWEST_ROWS, _MOST_ROWS, _GROWTH = 14, 120, 0.12  # between two fits
+_LEAST_CYCLES = 0.08
+_LEAST_SPAN = 0.1  # of SOC
+_HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.2, 4
+_WORST_ERROR_V = 0.02
+_CHECKED_ROWS, _CHECK_EVERY, _STRIKES, _SETTLED_ROWS = 80, 40, 3, 160
+# What makes another pack. The first two are logarithms of a ratio.
+_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_ERRORS, _OTHER_ERROR_V = 0.1, 0.4, 3.0, 0.01
+_SEASON_C = 5.0
+
+
+class Saved(NamedTuple):
+    state: dict[str, Any]
+    rerated: float  # the rated capacity that it was made with, over today's
+
+
+class Learner:
+    """Is given each second through `push`, and a slice of time with each call of `work`."""
+
+    def __init__(self, library: Library, full_v: float | None = None, *, enabled: bool = True) -> None:
+        self._library, self._full_v, self.enabled = library, full_v, enabled
+        self.memory = Memory()
+        self.cell = library.unknown_cell()
+        self.swaps = 0
+        self._given_soh: Belief | None = None
+        self._strikes = 0  # checks in a row in which the pack was not the one that was learned
+        self._fitted = self._checked = 0  # as counts of the rows ever remembered
+        self._work: Work[LearnedCell | None] | None = None
+
+    @property
+    def suspicious(self) -> bool:
+        return self._strikes > 1
+
+    @property
+    def revision(self) -> tuple[int, int, int]:
+        """Changes when `archive` should be saved again."""
+        return self.swaps, self.cell.fits, self.memory.added // (RECENT_ROWS - 4)
+
+    def trust(self, soh: Belief) -> None:
+        """Take a capacity that the owner knows, in place of the rating."""
+        self._given_soh = soh
+        self.cell = replace(self.cell, soh=soh.value, soh_sigma=soh.sigma)
+
+    def push(self, cell_v: float, temperature_c: float, observer: Observer) -> None:
+        if self.memory.push(cell_v, temperature_c, observer):
+            self.plan()
+
+    def interrupt(self) -> None:
+        if self.memory.interrupt():
+            self.plan()
+
+    def plan(self) -> None:
+        """Begin a check or a fit, if the rows call for one."""
+        memory = self.memory
+        if self._work:
+            return
+        if self.cell.fits and len(memory) > _SETTLED_ROWS and memory.added - self._checked >= _CHECK_EVERY:
+            self._work = self._check()
+            return
+        new = memory.added - self._fitted
+        if (
+            not self._strikes
+            and new >= self._rows_between_fits()
+            and np.ptp(memory.rows(new).cycles) >= _LEAST_CYCLES
+        ):
+            self._work = self._fit()
+
+    def work(self) -> bool:
+        """Go on for a millisecond or two, and say whether `cell` has changed."""
+        if self._work is None:
+            return False
+        try:
+            next(self._work)
+            return False
+        except StopIteration as done:
+            self._work, self.cell = None, done.value or self.cell
+            return done.value is not None
+        except np.linalg.LinAlgError:
+            self._work, self._fitted, self._checked = None, self.memory.added, self.memory.added
+            return False
+
+    def snapshot(self) -> dict[str, Any]:
+        """What is small and changes often."""
+        return {
+            "swaps": self.swaps,
+            "given_soh": self._given_soh and list(self._given_soh),
+            "strikes": self._strikes,
+            "fitted": self._fitted,
+            "checked": self._checked,
+            "memory": self.memory.snapshot(RECENT_ROWS),
+        }
+
+    def archive(self) -> dict[str, Any]:
+        """All that was learned."""
+        return self.snapshot() | {"cell": self.cell.snapshot(), "memory": self.memory.snapshot()}
+
+    def restore(self, archive: Saved | None, snapshot: Saved | None) -> None:
+        """Either may be the newer."""
+        if archive:
+            cell = LearnedCell.from_snapshot(archive.state["cell"])
+            if abs(np.median(cell.ocv_v - self.cell.ocv_v)) > self._library.SAME_CHEMISTRY_V:
+                return
+            if cell.fits:
+                self.cell = cell.rescaled(archive.rerated)
+            self._restore(*archive)
+        if (
+            snapshot
+            and snapshot.state["swaps"] >= self.swaps
+            and snapshot.state["memory"]["added"] >= self.memory.added
+        ):
+            if snapshot.state["swaps"] > self.swaps:
+                self.memory, self.cell = Memory(), self._library.unknown_cell()
+            self._restore(*snapshot)
+        if self._given_soh and not self.cell.fits:
+            self.trust(self._given_soh)
+
+    def _restore(self, state: dict[str, Any], rerated: float) -> None:
+        self.swaps, self._strikes, self._fitted, self._checked = (
+            int(state[name]) for name in ("swaps", "strikes", "fitted", "checked")
+        )
+        self._given_soh = state["given_soh"] and Belief(*(rerated * part for part in state["given_soh"]))
+        self.memory.restore(state["memory"], rerated)
+        if rerated != 1:
+            self._fitted = 0  # the rating has a vote on the scale
+
+    def _rows_between_fits(self) -> float:
+        return min(max(_GROWTH * len(self.memory), _FEWEST_ROWS), _MOST_ROWS)
+
+    def _fit(self) -> Work[LearnedCell | None]:
+        """Fit all but the newest rows, which neither the old cell nor the new has then seen."""
+        rows, added = self.memory.rows(), self.memory.added
+        new = min(added - self._fitted, _MOST_ROWS, rows.size)
+        held_out = max(int(_HELD_OUT_SHARE * new), _FEWEST_HELD_OUT)
+        cell = yield from fit_cell(
+            rows.part(None, -held_out), self.cell, self._library, self._full_v, self._given_soh
+        )
+        if cell:
+            trials = Fit(rows.part(-held_out), cell), Fit(rows.part(-held_out), self.cell)
+            for trial in trials:
+                yield from trial.locate()
+            if trials[0].cost() < trials[1].cost():
+                self._fitted = added
+                return cell
+        self._fitted = added - new // 2  # the next try comes sooner
+        return None
+
+    def _check(self) -> Work[LearnedCell | None]:
+        """Start afresh if the newest rows are, again and again, not of the pack that was learned."""
+        added = self.memory.added
+        fit = Fit(self.memory.rows(_CHECKED_ROWS), self.cell)
+        yield from fit.locate()
+        yield from fit.adjust()
+        self._checked, self._strikes = added, self._strikes + 1 if _is_another(fit, self.cell) else 0
+        if self._strikes < _STRIKES:
+            return None
+        self.memory.keep_last(_CHECKED_ROWS)
+        self.swaps, self._strikes, self._fitted, self._given_soh = self.swaps + 1, 0, 0, None
+        return self._library.unknown_cell()
+
+
+def fit_cell(
+    rows: Rows, start: LearnedCell, library: Library, full_v: float | None, soh: Belief | None
+) -> Work[LearnedCell | None]:
+    """None if the rows span too little, or no circuit explains them."""
+    fit = Fit(rows, start)
+    yield
+    yield from fit.locate()
+    yield from fit.refine()
+    if not (np.ptp(fit.socs) >= _LEAST_SPAN and fit.error_v < _WORST_ERROR_V):
+        return None
+    cell = yield from place(fit, start.fits + 1, library, full_v, soh)
+    return cell if cell.is_sound() else None
+
+
+def _is_another(fit: Fit, cell: LearnedCell) -> bool:
+    capacity = abs(np.log(fit.capacities[-1] / cell.soh))
+    if not cell.flat and capacity > max(_OTHER_CAPACITY, 2 * fit.capacity_sigma):
+        return True
+    # In a season that has not been seen, the resistance is expected to surprise.
+    coldest_c, hottest_c = cell.seen_c
+    if not coldest_c - _SEASON_C < fit.rows.temperature_c.mean() < hottest_c + _SEASON_C:
+        return False
+    resistance = abs(fit.impedance.log_resistances[0] - cell.impedance.log_resistances[0])
+    return bool(
+        resistance > _OTHER_RESISTANCE or fit.error_v > max(_OTHER_ERRORS * cell.error_v, _OTHER_ERROR_V)
+    )

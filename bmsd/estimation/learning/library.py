@@ -1,0 +1,94 @@
+"""The rest-voltage curves that a pack of one chemistry may have."""
+
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from itertools import combinations
+from typing import cast
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID, extend_ocv, load_circuit, rising
+from bmsd.estimation.learning.cell import TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
+from bmsd.estimation.model import Floats, LibraryCell, Model
+
+# Wider than SOC_GRID: a pack may be charged further than the library's cell was.
+SOCS = np.linspace(-0.1, 1.3, 281)
+_BLEND_SHARES, _BLENDS_WEIGHT = (0.25, 0.5, 0.75), 0.3
+# The chance that the pack is of the model's own cell after all. A user's model was chosen for being close.
+_OWN_CELL_IF_SHIPPED, _OWN_CELL = 0.15, 0.7
+_FLAT_SHARE = 0.03  # of the voltage, from 30 to 90 %
+_LEAST_SPREAD_SOC = 0.04  # no library holds every cell
+_LONE_SPREAD_SOC = 0.08  # where it holds no other of the chemistry
+
+
+class Library:
+    """The measured cells of a chemistry, blends of their families, and the model's own cell."""
+
+    SAME_CHEMISTRY_V = 0.25  # at half charge
+
+    def __init__(self, cells: Sequence[LibraryCell], own_v: Floats, own_weight: float) -> None:
+        """`own_v` is over SOC_GRID."""
+        own = _extended(np.interp(SOCS, SOC_GRID, own_v))
+        families: dict[str, list[Floats]] = {}
+        for cell in cells:
+            curve = _curve(cell)
+            if abs(np.interp(0.5, SOCS, curve - own)) < self.SAME_CHEMISTRY_V:
+                families.setdefault(cell.family, []).append(curve)
+        weighted = [(curve, 1 / len(family)) for family in families.values() for curve in family]
+        means = [np.mean(family, axis=0) for family in families.values()]
+        blends = [_blend(*pair, share) for pair in combinations(means, 2) for share in _BLEND_SHARES]
+        weighted += [(curve, len(families) * _BLENDS_WEIGHT / len(blends)) for curve in blends]
+        others = sum(weight for _, weight in weighted)
+        weighted.append((own, (others or 1.0) * own_weight / (1 - own_weight)))
+
+        self.curves_v = np.array([curve for curve, _ in weighted])  # over SOCS
+        weights = np.array([weight for _, weight in weighted])
+        self.weights = weights / weights.sum()
+        self.typical_v = rising(np.interp(SOC_GRID, SOCS, self.weights @ self.curves_v))  # over SOC_GRID
+        low_v, high_v = np.interp([0.3, 0.9], SOC_GRID, self.typical_v)
+        self.flat = bool(high_v - low_v < _FLAT_SHARE * high_v)
+
+    def unknown_cell(self) -> LearnedCell:
+        """What is believed of a pack before any of it has been seen."""
+        if self.flat:
+            # It is counted from full, so the capacity is what is not known.
+            depth = (1 - SOC_GRID).clip(0, 1)
+            return LearnedCell(self.typical_v, 0 * depth, depth * TYPICAL_SOH_SIGMA / TYPICAL_SOH, flat=True)
+        socs = np.array([np.interp(self.typical_v, curve, SOCS) for curve in self.curves_v])
+        least = _LEAST_SPREAD_SOC if len(socs) > 1 else _LONE_SPREAD_SOC
+        spread = np.sqrt(self.weights @ (socs - SOC_GRID) ** 2 + least**2)
+        return LearnedCell(self.typical_v, spread, 0.5 * spread, flat=False)
+
+
+def load_library(model: Model) -> Library:
+    """For the model's chemistry. Packs share it."""
+    return _load_library(cast(Hashable, model))
+
+
+@lru_cache(maxsize=64)
+def _load_library(key: Hashable) -> Library:
+    model = cast(Model, key)
+    own_v = load_circuit(model, "three_rc").curves(25.0)[0]
+    return Library(model.library, own_v, _OWN_CELL_IF_SHIPPED if model.shipped else _OWN_CELL)
+
+
+def _curve(cell: LibraryCell) -> Floats:
+    shares, centres_v, widths_v = np.array(cell.steps).T
+    volts = np.arange(0.6 * cell.full_v, cell.full_v, 0.001)
+    socs = (0.5 + 0.5 * np.tanh((volts[:, None] - centres_v) / (2 * widths_v))) @ shares
+    return _extended(np.interp(SOCS, socs / socs[-1], volts))
+
+
+def _extended(curve_v: Floats) -> Floats:
+    """Continued along straight lines below 0 and above 1."""
+    inner = rising(extend_ocv(np.interp(SOC_GRID, SOCS, curve_v), 0.005, 1.0))
+    slope = (inner[-1] - inner[-2]) / (SOC_GRID[-1] - SOC_GRID[-2])
+    extended: Floats = np.interp(SOCS, SOC_GRID, inner) + slope * np.maximum(SOCS - SOC_GRID[-1], 0)
+    return extended
+
+
+def _blend(one_v: Floats, other_v: Floats, share: float) -> Floats:
+    """Two materials in one electrode are at one voltage, and their charges add."""
+    volts = np.union1d(one_v, other_v)
+    socs = share * np.interp(volts, one_v, SOCS) + (1 - share) * np.interp(volts, other_v, SOCS)
+    return _extended(np.interp(SOCS, socs, volts))

@@ -1,0 +1,198 @@
+"""What the learner remembers of a pack: a row of means for each 2 % of charge moved, or stretch of rest."""
+
+import base64
+from dataclasses import dataclass, field
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.model import Floats
+
+MAX_ROWS = 2000
+_ROW_CHARGE = 0.02
+_ROW_S, _LONGEST_ROW_S, _SHORTEST_ROW_S = 300, 6 * 3600, 20
+_RESTING_SHARE = 0.1  # of a row's charge; after such a row, the next may last twice as long
+_STALE_S = 8  # the first readings after a gap may be those from before it
+_MIN_STEP_C_RATE = 0.03
+_THINNED_ROWS = 60  # forgotten at a time: a cycle or so, so that what stays still shows a capacity
+
+
+class Rows(NamedTuple):
+    """Columns. Charge is in rated capacities, and a row stands at the mean of its own."""
+
+    drawn: Floats  # since the row before
+    hours: Floats  # likewise
+    variance: Floats  # of `drawn`
+    after_gap: Floats  # 1 if charge may have moved unseen since the row before
+    cycles: Floats  # charge moved either way since learning began, halved
+    top: Floats  # how much fuller the pack was at most
+    missing: Floats  # what that lacked of full, if it was past the knee of a flat curve; else 0
+    cell_v: Floats
+    temperature_c: Floats
+    c_rate: Floats
+    fast_c_rate: Floats
+    middle_c_rate: Floats
+    slow_c_rate: Floats
+    hysteresis: Floats
+    step_power: Floats  # the sum of the squared steps of the current
+    step_drop_v: Floats  # and of each step times the voltage that it took
+
+    @property
+    def size(self) -> int:
+        return len(self.drawn)
+
+    def part(self, start: int | None, stop: int | None = None) -> "Rows":
+        return Rows(*(column[start:stop] for column in self))
+
+
+_AFTER_GAP, _CYCLES = Rows._fields.index("after_gap"), Rows._fields.index("cycles")
+# Of the rated capacity, in each column's unit.
+_POWERS = dict.fromkeys(("variance", "step_power"), 2) | dict.fromkeys(
+    ("drawn", "cycles", "top", "c_rate", "fast_c_rate", "middle_c_rate", "slow_c_rate", "step_drop_v"), 1
+)
+
+
+@dataclass(slots=True)
+class _OpenRow:
+    seconds: int = 0
+    drawn: float = 0.0  # since its start
+    least_drawn: float = 0.0
+    moved: float = 0.0
+    variance: float = 0.0
+    missing: float = 0.0
+    step_power: float = 0.0
+    step_drop_v: float = 0.0
+    sums: list[float] = field(
+        default_factory=lambda: [0.0] * 8
+    )  # of `drawn`, and of the columns that are means
+
+
+class Memory:
+    """Holds at most MAX_ROWS. The past thins out, and its oldest rows stay, for they show the fade."""
+
+    def __init__(self) -> None:
+        self._table: NDArray[np.float32] = np.empty((0, len(Rows._fields)), "<f4")
+        self.added = 0  # rows, ever
+        self._cycles = 0.0
+        self._limit_s = _ROW_S
+        self._left = (0.0, 0.0, 0.0)  # charge, time and variance from the last row's mean to this row's start
+        self._after_gap, self._fresh_s = True, 0
+        self._last = (0.0, 0.0)
+        self._row = _OpenRow()
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
+    def cycles_seen(self) -> float:
+        return float(self._table[-1, _CYCLES] - self._table[0, _CYCLES]) if len(self._table) else 0.0
+
+    def rows(self, newest: int = MAX_ROWS) -> Rows:
+        return Rows(*np.array(self._table[-newest:].T, float, order="C"))
+
+    def push(self, cell_v: float, temperature_c: float, observer: Observer) -> bool:
+        """Take the second that the observer has just seen, and say whether it ended a row."""
+        (c_rate, fast, middle, slow), row = observer.load.c_rates, self._row
+        (last_c_rate, last_v), self._last = self._last, (c_rate, cell_v)
+        if self._fresh_s < _STALE_S:
+            self._fresh_s += 1
+            self.count(c_rate, observer.variance)
+            return False
+        row.seconds += 1
+        row.drawn += c_rate / 3600
+        row.moved += abs(c_rate) / 3600
+        row.variance += observer.variance
+        row.missing = observer.missing or row.missing
+        row.least_drawn = min(row.least_drawn, row.drawn)
+        values = (row.drawn, cell_v, temperature_c, c_rate, fast, middle, slow, observer.load.hysteresis)
+        row.sums = list(map(add, row.sums, values))
+        if abs(step := c_rate - last_c_rate) >= _MIN_STEP_C_RATE:
+            row.step_power += step * step
+            row.step_drop_v += step * (last_v - cell_v)
+        return (row.moved >= _ROW_CHARGE or row.seconds >= self._limit_s) and self._close_row()
+
+    def count(self, c_rate: float, variance: float) -> None:
+        """Take a second whose voltage is not to be learned from."""
+        if self._row.seconds:
+            self._row.drawn += c_rate / 3600
+            self._row.variance += variance
+        else:
+            drawn, seconds, before = self._left
+            self._left = (drawn + c_rate / 3600, seconds + 1, before + variance)
+
+    def interrupt(self) -> bool:
+        """Note a gap, and say whether that ended a row."""
+        ended = self._close_row()
+        self._after_gap, self._fresh_s, self._limit_s = True, 0, _ROW_S
+        return ended
+
+    def _close_row(self) -> bool:
+        """A row too short to keep still has its charge counted."""
+        row, self._row, (drawn, before_s, variance) = self._row, _OpenRow(), self._left
+        self._cycles += row.moved / 2
+        if row.seconds < _SHORTEST_ROW_S and not (row.missing or row.moved >= _ROW_CHARGE):
+            self._left = (drawn + row.drawn, before_s + row.seconds, variance + row.variance)
+            return False
+        mean, *means = (total / row.seconds for total in row.sums)
+        tie = (
+            drawn + mean,
+            (before_s + row.seconds / 2) / 3600,
+            variance + row.variance / 2,
+            self._after_gap,
+        )
+        marks = (self._cycles, mean - row.least_drawn, row.missing)
+        self.add([*tie, *marks, *means, row.step_power, row.step_drop_v])
+        self._left, self._after_gap = (row.drawn - mean, row.seconds / 2, row.variance / 2), False
+        resting = row.moved < _RESTING_SHARE * _ROW_CHARGE * row.seconds / _ROW_S
+        self._limit_s = min(2 * self._limit_s, _LONGEST_ROW_S) if resting else _ROW_S
+        return True
+
+    def keep_last(self, count: int) -> None:
+        self._table = self._table[-count:].copy()
+
+    def snapshot(self, newest: int = MAX_ROWS) -> dict[str, Any]:
+        drawn, seconds, variance = self._left
+        return {
+            "added": self.added,
+            "rows": base64.b64encode(self._table[-newest:].tobytes()).decode(),
+            # The open row's voltages are given up, but not its charge.
+            "left": [drawn + self._row.drawn, seconds + self._row.seconds, variance + self._row.variance],
+        }
+
+    def restore(self, snapshot: dict[str, Any], rerated: float) -> None:
+        """Add the snapshot's rows that are newer than those held, with charge and current times `rerated`."""
+        table = np.frombuffer(base64.b64decode(snapshot["rows"], validate=True), "<f4").reshape(
+            -1, len(Rows._fields)
+        )
+        (drawn, seconds, variance), new = map(float, snapshot["left"]), int(snapshot["added"]) - self.added
+        if len(table) > MAX_ROWS or not (
+            np.isfinite(table).all() and abs(drawn) < 1e3 and seconds >= 0 <= variance
+        ):
+            raise ValueError("the remembered rows are out of range")
+        table = table[max(len(table) - new, 0) :] * np.array(
+            [rerated ** _POWERS.get(name, 0) for name in Rows._fields], "<f4"
+        )
+        if 0 < len(table) < new:
+            table[0, _AFTER_GAP] = 1
+        self._table = _thinned(np.vstack([self._table, table]))
+        self.added, self._left = self.added + new, (rerated * drawn, seconds, rerated**2 * variance)
+        self._cycles = float(self._table[-1, _CYCLES]) if len(self._table) else 0.0
+
+    def add(self, row: list[float]) -> None:
+        self._table = _thinned(np.vstack([self._table, np.array(row, "<f4")]))
+        self.added += 1
+
+
+def _thinned(table: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Of the older half, forget the piece whose neighbours are closest for its age."""
+    if len(table) <= MAX_ROWS:
+        return table
+    starts, cycles = np.arange(_THINNED_ROWS, MAX_ROWS // 2, _THINNED_ROWS), table[:, _CYCLES]
+    apart = cycles[starts + _THINNED_ROWS] - cycles[starts - 1]
+    start = starts[np.argmin(apart / (cycles[-1] - cycles[starts + _THINNED_ROWS // 2] + 1e-6))]
+    table = np.delete(table, slice(start, start + _THINNED_ROWS), axis=0)
+    table[start, _AFTER_GAP] = 1
+    return table

@@ -1,0 +1,180 @@
+"""Where 0 and 1 lie on a fitted curve.
+
+Full is where the pack's own charges end. Empty is seldom seen, so the curve is laid on each of the library's,
+stretched and shifted, and they vote on the rest by how well they fit and how usual a capacity they give.
+"""
+
+from math import hypot
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID, rising
+from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.fit import KNOTS, Fit, Work
+from bmsd.estimation.learning.library import SOCS, Library
+from bmsd.estimation.model import Floats
+from bmsd.estimation.types import Belief
+
+_POINTS = 20
+_SOHS = np.geomspace(0.25, 4.0, 140)
+_SHIFTS_V = np.linspace(-0.03, 0.03, 7)
+_SHIFT_SIGMA_V = 0.012
+_LIKENESS_V = 0.005  # how closely two cells of one family agree
+_FEATURES_PER_SOC = 10.0  # how many independent things a whole curve has to say
+_PLATEAU_END = 0.9
+_UNSEEN_SHARES = {
+    False: 0.15,
+    True: 0.5,
+}  # a vote's error, of the charge not seen; by whether the curve is flat
+_LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
+_COMMONEST_SOH, _SOH_SIGMAS = (
+    0.95,
+    (0.09, 0.045),
+)  # a pack in use has lost capacity far more often than gained
+_LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
+_SURELY_FULL_SOC = 0.98
+_SAME_END, _APART = 0.025, 0.05
+_FULL_SIGMA, _UNSEEN_FULL_SIGMA = 0.008, 0.04
+_FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
+_BEYOND_SHARE = 0.25  # of the way past what was seen
+
+
+class _Votes(NamedTuple):
+    """For each curve of the library, shift of its voltage and stretch."""
+
+    empties: Floats  # where its 0 falls among the fit's SOCs
+    stretches: Floats
+    weights: Floats
+
+
+def place(
+    fit: Fit, fits: int, library: Library, full_v: float | None, given_soh: Belief | None
+) -> Work[LearnedCell]:
+    """The cell that the fit describes. The owner may have given full's rest voltage, and the SOH."""
+    capacities, tops = fit.capacities, fit.socs + fit.rows.top / fit.capacities
+    curve_v = np.maximum.accumulate(fit.curve_v) + 1e-6 * KNOTS
+    low, high = float(np.partition(fit.socs, 1)[1]), float(fit.socs.max())
+    full = _full(fit, tops, curve_v, library, full_v)
+    votes = yield from _lay_on_library(curve_v, low, high, _SOHS / capacities[-1], library)
+    fulls = (
+        np.maximum(votes.empties + votes.stretches, tops.max()) if full is None else 0 * votes.empties + full
+    )
+
+    # The rating speaks of the pack as it was first seen. What it has lost since was measured.
+    first_sohs = (fulls - votes.empties) * capacities[0]
+    seen_soh = (float((votes.weights * fulls).sum()) - low) * capacities[0]
+    chances, belief = _weigh_by_rating(first_sohs, votes.weights, seen_soh, library.flat, given_soh)
+    yield
+    span, one = belief.value / float(capacities[0]), _belief(fulls, chances)
+    zero, soh, span_sigma = one.value - span, span * float(capacities[-1]), belief.sigma / belief.value
+    full_sigma = hypot(one.sigma / span, _UNSEEN_FULL_SIGMA if full is None else _FULL_SIGMA)
+
+    grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
+    nearest, likely_v = (
+        grid.clip(low, high),
+        _likely_v(grid, zero, low, votes._replace(weights=chances), library),
+    )
+    return LearnedCell(
+        ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
+        shape_sigma=_BEYOND_SHARE * np.abs(grid - nearest) / span,
+        scale_sigma=np.hypot((1 - socs) * span_sigma, socs * full_sigma),
+        flat=library.flat,
+        impedance=fit.impedance,
+        error_v=hypot(fit.error_v, _FIRST_ERROR_V / (1 + 2 * np.ptp(fit.rows.cycles))),
+        offset_c_rate=fit.offset_c_rate,
+        gap_sigma=fit.gap_sigma,
+        soh=soh,
+        soh_sigma=soh * hypot(span_sigma, full_sigma, fit.capacity_sigma, _SENSOR_SHARE),
+        seen_soc=(max((low - zero) / span, 0.0), min((high - zero) / span, 1.0)),
+        seen_c=(float(fit.rows.temperature_c.min()), float(fit.rows.temperature_c.max())),
+        full_seen=full is not None,
+        fits=fits,
+    )
+
+
+def _lay_on_library(
+    curve_v: Floats, low: float, high: float, stretches: Floats, library: Library
+) -> Work[_Votes]:
+    places = np.linspace(low, min(high, _PLATEAU_END) if library.flat else high, _POINTS)
+    volts = np.interp(places, KNOTS, curve_v)
+    empties, misfits = [], []
+    for curve in library.curves_v:
+        if library.flat:
+            empty = 1 - stretches[None, :]
+        else:
+            middle_socs = np.interp(volts.mean() + _SHIFTS_V, curve, SOCS)
+            empty = np.interp(volts.mean(), volts, places) - np.outer(middle_socs, stretches)
+        errors_v = volts - np.interp((places - empty[..., None]) / stretches[:, None], SOCS, curve)
+        unlike = _FEATURES_PER_SOC * (high - low) * np.log1p(errors_v.var(axis=-1) / _LIKENESS_V**2)
+        empties.append(empty)
+        misfits.append((unlike + (errors_v.mean(axis=-1) / _SHIFT_SIGMA_V) ** 2) / 2)
+        if len(empties) % 3 == 0:
+            yield
+    weights = library.weights[:, None, None] * np.exp(np.min(misfits) - np.array(misfits))
+    return _Votes(np.array(empties), stretches, weights / weights.sum())
+
+
+def _weigh_by_rating(
+    sohs: Floats, weights: Floats, seen_soh: float, flat: bool, given: Belief | None
+) -> tuple[Floats, Belief]:
+    """The votes' new weights, and the SOH. A vote is only as sure as the share of its curve that was seen."""
+    bins = np.searchsorted(_SOHS, sohs * np.sqrt(_SOHS[0] / _SOHS[1])).clip(0, len(_SOHS) - 1)
+    sigmas = np.hypot(_UNSEEN_SHARES[flat] * np.maximum(_SOHS - seen_soh, 0), _LEAST_SHARE * _SOHS)[:, None]
+    blurred = np.exp(-0.5 * ((_SOHS - _SOHS[:, None]) / sigmas) ** 2) / sigmas
+    unusual = (_SOHS - _COMMONEST_SOH) / np.where(_SOHS < _COMMONEST_SOH, *_SOH_SIGMAS)
+    if given:
+        unusual = (_SOHS - given.value) / given.sigma
+    # Heavy tails, so that a wrong rating is overruled.
+    joint = blurred * _SOHS * (1 + unusual**2 / 4) ** -2.5 * (0.97 * min(seen_soh, _SOHS[-1]) < _SOHS)
+    chances = weights * joint.sum(axis=1)[bins] + 1e-300
+    of_soh = np.bincount(bins.ravel(), weights.ravel(), len(_SOHS)) @ joint + 1e-300
+    return chances / chances.sum(), _belief(_SOHS, of_soh / of_soh.sum())
+
+
+def _likely_v(grid: Floats, zero: float, low: float, votes: _Votes, library: Library) -> Floats:
+    """How the library's curves go on beyond what was seen, each drawn out to reach 0 at `zero`."""
+    curves_v, chances = [], votes.weights.sum(axis=(1, 2))
+    for curve, weights, empties in zip(library.curves_v, votes.weights, votes.empties, strict=True):
+        stretch, empty = ((weights * of).sum() / weights.sum() for of in (votes.stretches, empties))
+        places = grid + (empty - zero) * np.maximum(low - grid, 0) / max(low - zero, 0.01)
+        curves_v.append(np.interp((places - empty) / stretch, SOCS, curve))
+    return np.asarray(chances @ curves_v)
+
+
+def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: float | None) -> float | None:
+    if library.flat:
+        return 1.0 if fit.rows.missing.any() else None
+    peaks = sorted(_peaks(tops), reverse=True)
+    if full_v is not None:
+        full = float(np.interp(full_v, curve_v, KNOTS))
+        return full if full < peaks[0] + _APART else None
+    lowest, surely = np.interp(
+        np.interp([_LOWEST_FULL_SOC, _SURELY_FULL_SOC], SOC_GRID, library.typical_v), curve_v, KNOTS
+    )
+    # One high start may be any point of a discharge. Two alike are where a charger stops.
+    for peak in peaks:
+        alike = [other for other in peaks if peak - _SAME_END < other <= peak]
+        if peak > lowest and len(alike) > 1:
+            return float(np.quantile(alike, 0.9))
+        if peak > surely and len(peaks) < 10:
+            return peak
+    return None
+
+
+def _peaks(socs: Floats) -> list[float]:
+    """The highest SOC of each excursion."""
+    peaks, climbing, extreme = [], True, float(socs[0])
+    for soc in socs.tolist():
+        if (soc > extreme) == climbing:
+            extreme = soc
+        elif abs(soc - extreme) > _APART:
+            if climbing:
+                peaks.append(extreme)
+            climbing, extreme = not climbing, soc
+    return [*peaks, extreme] if climbing else peaks
+
+
+def _belief(values: Floats, weights: Floats) -> Belief:
+    mean = float((weights * values).sum())
+    return Belief(mean, float(np.sqrt((weights * (values - mean) ** 2).sum())))

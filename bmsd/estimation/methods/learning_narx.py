@@ -1,0 +1,168 @@
+"""The default method on a borrowed model: the NARX bank, adapted to the pack by what is learned of it."""
+
+from math import hypot, inf
+from typing import Any
+
+from bmsd.estimation.circuit import load_circuit
+from bmsd.estimation.diagnosis.model_fit import Lasting
+from bmsd.estimation.filtering.pack_tracker import PackTracker
+from bmsd.estimation.filtering.start import Phase
+from bmsd.estimation.health.classes import soh_class
+from bmsd.estimation.health.tracker import STORED_SIGMA
+from bmsd.estimation.learning.cell import HIGHEST_SOH, LearnedCell
+from bmsd.estimation.learning.learner import Learner
+from bmsd.estimation.learning.library import load_library
+from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.reader import PackReader
+from bmsd.estimation.method import CONVERGED_SIGMA, Borrowing, Health, Method, Second
+from bmsd.estimation.methods.narx_awsckf import Ablation
+from bmsd.estimation.model import Model
+from bmsd.estimation.narx.bank import Bank
+from bmsd.estimation.narx.loop import NO_NUMBER, ModelError
+from bmsd.estimation.types import Belief
+
+_WAKING_S = 160  # no fit this soon after a start, when the displayed SOC would take its shift for a charge
+_VOLTAGE_SHARES = (0.85, 1.05)  # of the model's cut-off and full: what any cell of its chemistry stays within
+_TEMPERATURES_C = (-35.0, 70.0)
+_READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
+_CHANGED = "the pack no longer behaves as it was learned; if that lasts, it is learned afresh"
+
+
+class LearningNarx(Method):
+    learner: Learner
+
+    def __init__(self, model: Model, bank: Bank, borrowing: Borrowing, parts: Ablation) -> None:
+        own, cell = load_circuit(model, "three_rc"), model.cell
+        library = load_library(model)
+        self._bank, self._parts = bank, parts
+        self.learner = Learner(library, borrowing.full_v, enabled=borrowing.learn)
+        self._observer = Observer(library)
+        self._reader = PackReader(bank, own, cell.temperature_c, self.learner.cell)
+        self._tracker = PackTracker(self.learner.cell, adaptive=parts.adaptation)
+        self._usual_v = (_VOLTAGE_SHARES[0] * cell.cutoff_v, _VOLTAGE_SHARES[1] * cell.full_v)
+        self._outside = Lasting()
+        self._stored_soh: Belief | None = None  # published until the learner has evidence
+        self._evidence_age_s = self._coasted_s = 0
+
+    @property
+    def settled(self) -> bool:
+        """The doubt of a curve not yet learned does not count: no waiting would remove it."""
+        tracker = self._tracker
+        return tracker.converged and tracker.filter_sigma < hypot(CONVERGED_SIGMA, 1.5 * tracker.shape_sigma)
+
+    @property
+    def limits_sigma(self) -> float:
+        """Without the doubt of the scale, which moves the SOC and the curve's ends together."""
+        tracker = self._tracker
+        return max(tracker.filter_sigma, tracker.shape_sigma) if self.learner.cell.fits else tracker.sigma
+
+    def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
+        if soh is not None:
+            self._stored_soh = Belief(soh, STORED_SIGMA)
+            self.learner.trust(self._stored_soh)
+            self._use(self.learner.cell)
+        if soc is not None:
+            self._tracker.trust_soc(Belief(soc, soc_sigma))
+            self._reader.restart(soc)
+            self._publish()
+
+    def step(self, second: Second) -> None:
+        c_rate, cell_v, temperature_c, _ = second
+        observer, tracker = self._observer, self._tracker
+        observer.push(c_rate, cell_v)
+        try:
+            self._reader.step(cell_v, temperature_c, observer)
+        except ModelError:
+            self._count_only(c_rate)
+            self.misfit = NO_NUMBER
+            return
+        self._coasted_s = 0
+        outside = self._outside.push(self._unusual(cell_v, temperature_c), self._bank.age_s)
+        self.misfit = outside or (_CHANGED if self.learner.suspicious else None)
+        if outside and tracker.start.phase is not Phase.UNKNOWN:
+            self._count_only(c_rate)
+            return
+
+        self._evidence_age_s += 1
+        tracker.count(c_rate, observer.variance)
+        if tracker.due():
+            reading = self._reader.read(network=self._parts.network, circuit=self._parts.circuit)
+            missing = observer.missing
+            tracker.read(reading, Belief(1 - missing, missing) if missing else None)
+        if self.learner.enabled:
+            self.learner.push(cell_v, temperature_c, observer)
+            if self._bank.age_s > _WAKING_S and self.learner.work():
+                self._evidence_age_s = 0
+                self._use(self.learner.cell)
+        self._publish()
+
+    def coast(self, c_rate: float) -> None:
+        self._observer.coast(c_rate)
+        self._count_only(c_rate)
+        self._coasted_s += 1
+        if self._coasted_s > Bank.SHORT_GAP_S:
+            self._reader.restart(self.soc)
+
+    def skip(self, gap_s: float) -> None:
+        stopped = gap_s > Bank.SHORT_GAP_S
+        # Over a short gap the pack most likely went on as it was going. After a long one, the voltage tells.
+        seen_s = min(gap_s, Bank.SHORT_GAP_S) if gap_s < inf else 0.0
+        unseen_soc = abs(self._observer.load.c_rates[1]) * seen_s / 3600
+        self._tracker.skip(unseen_soc, stopped=stopped)
+        self._observer.skip(gap_s)
+        if not stopped:
+            self.learner.memory.count(self._observer.load.c_rates[1] * gap_s, unseen_soc**2)
+            return
+        self._reader.restart(self.soc)
+        self.learner.interrupt()
+
+    def snapshot_pack(self) -> dict[str, Any]:
+        return {
+            "filter": self._tracker.snapshot(),
+            "stored_soh": self._stored_soh and list(self._stored_soh),
+            "evidence_age_s": self._evidence_age_s,
+        }
+
+    def restore_pack(self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None) -> None:
+        self._stored_soh = None if soh is None else Belief(soh, _READ_SOH_SIGMA)
+        if snapshot:
+            if soh is not None and snapshot["stored_soh"]:
+                self._stored_soh = Belief(*map(float, snapshot["stored_soh"]))
+            self._evidence_age_s = int(snapshot["evidence_age_s"])
+        self._use(self.learner.cell)
+        if soc:
+            self.resume(*soc, None)
+            self._tracker.restore(snapshot and snapshot["filter"])
+            self._publish()
+
+    def _unusual(self, cell_v: float, temperature_c: float) -> str | None:
+        if not self._usual_v[0] <= cell_v <= self._usual_v[1]:
+            low, high = self._usual_v
+            return f"the cell voltage is outside {low:.2f} to {high:.2f} V; check `series`"
+        if not _TEMPERATURES_C[0] <= temperature_c <= _TEMPERATURES_C[1]:
+            return "the temperature is outside {:.0f} to {:.0f} °C".format(*_TEMPERATURES_C)
+        return None
+
+    def _count_only(self, c_rate: float) -> None:
+        if self._tracker.start.phase is Phase.UNKNOWN:
+            return
+        self._tracker.count(c_rate, self._observer.variance)
+        self.learner.memory.count(c_rate, self._observer.variance)
+        if self._tracker.due():
+            self._tracker.read(None)
+        self._publish()
+
+    def _use(self, cell: LearnedCell) -> None:
+        self._reader.adopt(cell)
+        self._tracker.adopt(cell)
+        if cell.capacity_known or self.learner.swaps:
+            self._stored_soh = None
+        soh = Belief(cell.soh, cell.soh_sigma) if cell.capacity_known else self._stored_soh
+        self.health = Health(*soh, soh_class(soh.value), None) if soh and soh.value <= HIGHEST_SOH else None
+
+    def _publish(self) -> None:
+        tracker = self._tracker
+        self.soc, self.soc_sigma, self.offset_c_rate = tracker.soc, tracker.sigma, tracker.offset_c_rate
+        self.converged = tracker.converged
+        if (health := self.health) and not self._stored_soh:
+            self.health = Health(*health[:3], self._evidence_age_s)
