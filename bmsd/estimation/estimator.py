@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import hypot, inf, isfinite
+from math import hypot, inf, isfinite, sqrt
 from typing import Any
 
 from bmsd.errors import InputError
@@ -147,7 +147,7 @@ class Estimator:
         estimate.since_full_charge_s = self.last_full.since_s(estimate.time_s, unix_s)
         if self.advisor is None:
             return Advice(limits_withheld="the model has no circuit; train it again")
-        sigma = (estimate.soc_sigma or 0.0) if self._unadapted else self._method.limits_sigma
+        sigma = sqrt(max((estimate.soc_sigma or 0.0) ** 2 - self._method.scale_sigma**2, 0.0))
         return self.advisor.advise(estimate, sigma, cells, temperatures, cells_missing)
 
     def learning(self) -> Progress | None:

@@ -40,6 +40,8 @@ class Method(ABC):
 
     soc: float | None = None
     soc_sigma: float | None = None
+    # The part of that which moves the SOC and the ends of a learned curve together.
+    scale_sigma: float = 0.0
     offset_c_rate: float | None = None
     health: Health | None = None
     soh_probabilities: tuple[float, ...] | None = None
@@ -52,11 +54,6 @@ class Method(ABC):
     def settled(self) -> bool:
         """Whether the SOC is fit to be marked `ok`."""
         return self.converged and (self.soc_sigma or 0.0) < CONVERGED_SIGMA
-
-    @property
-    def limits_sigma(self) -> float:
-        """The deviation of the SOC that the power limits allow for."""
-        return self.soc_sigma or 0.0
 
     @abstractmethod
     def step(self, second: Second) -> None:

@@ -24,7 +24,7 @@ from bmsd.simulation.specs import BLEND
 
 _SCENARIOS = {
     "demo": Scenario(load=Load.HYBRID, soh=0.875, initial_soc=0.9),
-    "unknown-cell": Scenario(spec=BLEND, load=Load.HYBRID, soh=0.9, initial_soc=0.99, seed=1),
+    "unknown-cell": Scenario(spec=BLEND, load=Load.HYBRID, soh=0.9, initial_soc=0.6, seed=1, pace=8),
 }
 _MODELS = {"demo": 'model = "nmc-48v"', "unknown-cell": 'model = "nmc"\nseries = 14\ncapacity_ah = 40'}
 _MOST_AHEAD_S = 10

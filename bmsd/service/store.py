@@ -10,7 +10,7 @@ from typing import Any
 
 from bmsd.errors import InputError
 
-VERSION = 1  # of the envelope; what it holds has versions of its own
+VERSION = 2
 STATE, LEARNED = "json", "learned"  # a pack's two files, by their suffix
 _LARGEST_BYTES = 4 << 20
 
@@ -33,8 +33,8 @@ def decode(content: bytes) -> dict[str, Any]:
         raise ValueError("it is not JSON") from error
     if not isinstance(document, dict) or not isinstance(document.get("version"), int):
         raise ValueError("it has no version")
-    if document["version"] != VERSION:
-        raise ValueError(f"it is version {document['version']}, and this bmsd reads version {VERSION}")
+    if not 1 <= document["version"] <= VERSION:
+        raise ValueError(f"it is version {document['version']}, and this bmsd reads up to version {VERSION}")
     state = document.get("state")
     if not isinstance(state, dict) or document.get("sha256") != _checksum(state):
         raise ValueError("its checksum is wrong")

@@ -34,6 +34,7 @@ class Scenario:
     c_rate: float | None = None
     seed: int = 0
     ideal: bool = False
+    pace: float = 1.0  # how many times as fast as usual `hybrid` wanders between full and empty
 
     def pack(self) -> Pack:
         return Pack(
@@ -74,5 +75,5 @@ def _rows(scenario: Scenario, pack: Pack) -> Iterator[Row]:
         case Load.HYBRID:
             while True:
                 if pack.soc > 0.06:
-                    yield from loads.hybrid(pack, drive, random, 0.05, c_rate / 300, c_rate)
-                yield from loads.hybrid(pack, drive, random, 0.99, c_rate / 150, c_rate)
+                    yield from loads.hybrid(pack, drive, random, 0.05, scenario.pace * c_rate / 300, c_rate)
+                yield from loads.hybrid(pack, drive, random, 0.99, scenario.pace * c_rate / 150, c_rate)

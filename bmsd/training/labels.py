@@ -18,8 +18,8 @@ _FULL_REFERENCE = 0.9  # a charge that the pack itself puts lower stopped at a l
 _OVERFULL = 1.02
 _UNCOUNTED_SHARE = 0.3
 _WHAT_TO_RECORD = (
-    "Record some days of driving and charging, over a third of the range or more; "
-    "or a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
+    "Record a charge to full, until the current has tapered, and the driving after it in one unbroken log; "
+    "or some days of driving over a third of the range or more; "
     "or map the pack's own SOC as `reference_soc`; or add a `soc` column; or, if every log begins full, "
     "give --starts-full"
 )

@@ -4,11 +4,11 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import accuracy, advice, measured, papers
+from tests.comparison import accuracy, advice, measured, packs, papers
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "docs" / f"{name}.md" for name in ("accuracy", "comparison", "advice")]
+PAGES = [ROOT / "docs" / f"{name}.md" for name in ("accuracy", "comparison", "advice", "learning")]
 
 
 def hardware(_):
@@ -19,6 +19,9 @@ def hardware(_):
 
 
 SECTIONS = {
+    "packs": packs.scores,
+    "pack-readings": packs.readings,
+    "pack-restarts": packs.restarts,
     "soc": accuracy.soc,
     "soc-ablation": accuracy.soc_ablation,
     "soh": accuracy.soh,
@@ -40,7 +43,7 @@ SECTIONS = {
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Measure again the tables of three pages in docs/.")
+    parser = argparse.ArgumentParser(description="Measure again the tables of four pages in docs/.")
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"Default: all of {', '.join(SECTIONS)}."
     )

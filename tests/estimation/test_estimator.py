@@ -305,11 +305,12 @@ def test_a_vague_reading_at_rest_does_not_widen_a_known_soc():
     assert max(sigmas[700:]) < 1.2 * sigmas[699]
 
 
-def test_a_model_that_never_saw_a_charge_counts_one_and_keeps_the_stored_soc():
+@pytest.mark.parametrize("borrowed", [False, True])
+def test_a_model_that_never_saw_a_charge_counts_one_and_keeps_the_stored_soc(borrowed):
     rows = drive(3000, load=Load.CHARGE, c_rate=0.5, initial_soc=0.1, ideal=True)
-    estimates = run(estimator("nmc", soc=0.1, capacity_ah=60, series=14), rows)
+    estimates = run(estimator("nmc", soc=0.1, soh=1.0, capacity_ah=60, series=14, borrowed=borrowed), rows)
     assert soc_errors(estimates, rows).max() < 0.02
-    assert "sustained charge" in estimates[-1].reason
+    assert estimates[-1].status is Status.OK if borrowed else "sustained charge" in estimates[-1].reason
 
 
 def test_a_tapering_charge_is_not_taken_for_an_offset():

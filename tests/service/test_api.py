@@ -177,11 +177,12 @@ def test_the_pages_name_no_other_host(rig):
     assert "default-src 'none'" in site.get("/").headers["Content-Security-Policy"]
 
 
-def test_no_metric_is_renamed(rig):
+def test_no_metric_is_renamed(rig, tmp_path):
     """Add new names to the file; never change or remove one."""
     with saved_state(rig.daemon, rig.config.state):
         rig.run(700, drive(soh=0.875))
         text = Site(rig).get("/metrics").text
+    text += Site(Rig(tmp_path, pack_toml(more="borrowed = true"))).get("/metrics").text
     names = {line.split()[2] for line in text.splitlines() if line.startswith("# TYPE bmsd_")}
     names |= {quantity.metric for quantity in QUANTITIES.values()}
     assert sorted(names) == (Path(__file__).parent / "samples/metrics.txt").read_text().split()

@@ -85,8 +85,10 @@ def test_a_charge_that_stops_short_is_not_full():
     rows = drive(9000, load=Load.CHARGE, c_rate=0.15, initial_soc=0.4, ideal=True)
     table = {name: column(rows, name) for name in MEASURED}
     table["current_a"][-1] /= 4
-    with pytest.raises(InputError, match="no full charge"):
-        training_set([Log("charge.csv", Table.of(table))], 60, 14)
+    notes = []
+    data = training_set([Log("charge.csv", Table.of(table))], 60, 14, note=notes.append)
+    assert "from full" not in notes[0]
+    assert data.cell.soc[1] == pytest.approx(rows[-1].soc, abs=0.1)
 
 
 def test_logs_that_stay_far_from_empty_do_not_set_the_cut_off():
@@ -115,3 +117,18 @@ def test_a_coarse_reference_soc_is_refined_by_counting():
 def test_a_gap_splits_a_log_and_is_not_counted_over():
     data, _ = build(soc=lambda _: None, time_s=lambda c: c["time_s"] + 5000 * (c["time_s"] > 1000))
     assert [len(run) for run in data.runs] == [13_000]
+
+
+def test_logs_with_no_label_and_no_full_charge_are_labelled_by_the_learner():
+    rows = drive(6000, soh=0.85, initial_soc=0.6, pace=10)
+    logs, notes = [], []
+    for day, part in enumerate((rows[:3000], rows[3000:])):
+        logs.append(Log(f"{day}.csv", Table.of({name: column(part, name) for name in MEASURED})))
+    data = training_set(logs, 60, 14, note=notes.append)
+    assert all("labelled by learning" in note for note in notes[:2])
+    labels, truth = np.concatenate([run.soc for run in data.runs]), column(rows, "soc")
+    # The scale is as good as the library's likeness to this invented cell, and the note says how good.
+    stated_ah, within_ah = map(float, notes[0].partition("holds ")[2].removesuffix(" Ah").split(" ± "))
+    assert 60 * data.mean_soh == pytest.approx(stated_ah, abs=0.01)
+    assert abs(stated_ah - 60 * 0.85) < within_ah < 8
+    assert np.abs(np.polyval(np.polyfit(labels, truth, 1), labels) - truth).max() < 0.015

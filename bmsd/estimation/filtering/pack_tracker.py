@@ -121,6 +121,9 @@ class PackTracker:
         return seconds
 
     def _take(self, reading: PackReading, seconds: int) -> None:
+        # Against a given SOC, a reading also has the error of the learned scale.
+        scale_sigma = (1 - self._learned_share) * self._cell.scale_sigma_at(reading.soc)
+        reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, 2 * scale_sigma))
         soc, noise_sigma, shape_sigma, _ = reading
         # On a plateau the SOC is anywhere between the bounds. Elsewhere the next readings are to decide.
         widened = 0.6 if noise_sigma > _PLATEAU_SOC else 3.0

@@ -80,10 +80,13 @@ class LearnedCell:
         return float(np.interp(1.0, SOC_GRID, self.ocv_v))
 
     @property
+    def well_seen(self) -> bool:
+        return self.seen_soc[1] - self.seen_soc[0] > _EVIDENT_SPAN
+
+    @property
     def capacity_known(self) -> bool:
         """Whether `soh` rests on more than the rating. A flat curve shows it only below its plateau."""
-        low, high = self.seen_soc
-        return self.full_seen and low < _EVIDENT_FLAT_SOC if self.flat else high - low > _EVIDENT_SPAN
+        return self.full_seen and self.seen_soc[0] < _EVIDENT_FLAT_SOC if self.flat else self.well_seen
 
     def shape_sigma_at(self, soc: float) -> float:
         return self.shape_sigma.item(_nearest(soc))

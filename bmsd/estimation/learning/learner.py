@@ -22,7 +22,7 @@ _WORST_ERROR_V = 0.02
 _CHECKED_ROWS, _CHECK_EVERY, _STRIKES, _SETTLED_ROWS = 80, 40, 3, 160
 # What makes another pack. The first two are logarithms of a ratio.
 _OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_ERRORS, _OTHER_ERROR_V = 0.1, 0.4, 3.0, 0.01
-_SEASON_C = 5.0
+_SEASON_C, _BEYOND_SOC, _BEYOND_SHARE = 5.0, 0.03, 0.4
 
 
 class Saved(NamedTuple):
@@ -70,7 +70,11 @@ class Learner:
         memory = self.memory
         if self._work:
             return
-        if self.cell.fits and len(memory) > _SETTLED_ROWS and memory.added - self._checked >= _CHECK_EVERY:
+        if (
+            self.cell.well_seen
+            and len(memory) > _SETTLED_ROWS
+            and memory.added - self._checked >= _CHECK_EVERY
+        ):
             self._work = self._check()
             return
         new = memory.added - self._fitted
@@ -163,6 +167,10 @@ class Learner:
     def _check(self) -> Work[LearnedCell | None]:
         """Start afresh if the newest rows are, again and again, not of the pack that was learned."""
         added = self.memory.added
+        # No pack is swapped while it is being watched.
+        if not (self._strikes or self.memory.rows(_SETTLED_ROWS).after_gap.any()):
+            self._checked = added
+            return None
         fit = Fit(self.memory.rows(_CHECKED_ROWS), self.cell)
         yield from fit.locate()
         yield from fit.adjust()
@@ -189,6 +197,9 @@ def fit_cell(
 
 
 def _is_another(fit: Fit, cell: LearnedCell) -> bool:
+    low, high = cell.seen_soc
+    if np.mean((fit.socs < low - _BEYOND_SOC) | (fit.socs > high + _BEYOND_SOC)) > _BEYOND_SHARE:
+        return False  # there the curve was only a guess
     capacity = abs(np.log(fit.capacities[-1] / cell.soh))
     if not cell.flat and capacity > max(_OTHER_CAPACITY, 2 * fit.capacity_sigma):
         return True

@@ -32,6 +32,7 @@ _COMMONEST_SOH, _SOH_SIGMAS = (
     0.95,
     (0.09, 0.045),
 )  # a pack in use has lost capacity far more often than gained
+_GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
 _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
@@ -63,8 +64,10 @@ def place(
 
     # The rating speaks of the pack as it was first seen. What it has lost since was measured.
     first_sohs = (fulls - votes.empties) * capacities[0]
-    seen_soh = (float((votes.weights * fulls).sum()) - low) * capacities[0]
-    chances, belief = _weigh_by_rating(first_sohs, votes.weights, seen_soh, library.flat, given_soh)
+    seen_soh = ((high if full is None else full) - low) * capacities[0]
+    chances, belief = _weigh_by_rating(
+        first_sohs, votes.weights, seen_soh, (high - low) * capacities[0], library.flat, given_soh
+    )
     yield
     span, one = belief.value / float(capacities[0]), _belief(fulls, chances)
     zero, soh, span_sigma = one.value - span, span * float(capacities[-1]), belief.sigma / belief.value
@@ -77,7 +80,7 @@ def place(
     )
     return LearnedCell(
         ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
-        shape_sigma=_BEYOND_SHARE * np.abs(grid - nearest) / span,
+        shape_sigma=(0.0 if library.flat else _BEYOND_SHARE) * np.abs(grid - nearest) / span,
         scale_sigma=np.hypot((1 - socs) * span_sigma, socs * full_sigma),
         flat=library.flat,
         impedance=fit.impedance,
@@ -116,17 +119,20 @@ def _lay_on_library(
 
 
 def _weigh_by_rating(
-    sohs: Floats, weights: Floats, seen_soh: float, flat: bool, given: Belief | None
+    sohs: Floats, weights: Floats, seen_soh: float, seen_span: float, flat: bool, given: Belief | None
 ) -> tuple[Floats, Belief]:
     """The votes' new weights, and the SOH. A vote is only as sure as the share of its curve that was seen."""
     bins = np.searchsorted(_SOHS, sohs * np.sqrt(_SOHS[0] / _SOHS[1])).clip(0, len(_SOHS) - 1)
-    sigmas = np.hypot(_UNSEEN_SHARES[flat] * np.maximum(_SOHS - seen_soh, 0), _LEAST_SHARE * _SOHS)[:, None]
+    # A short piece fits many curves, at any stretch.
+    glimpsed = np.maximum(_SOHS / (2 * seen_span), 1.0)
+    unseen = _UNSEEN_SHARES[flat] * glimpsed * np.maximum(_SOHS - seen_soh, 0)
+    sigmas = np.hypot(unseen, _LEAST_SHARE * _SOHS)[:, None]
     blurred = np.exp(-0.5 * ((_SOHS - _SOHS[:, None]) / sigmas) ** 2) / sigmas
     unusual = (_SOHS - _COMMONEST_SOH) / np.where(_SOHS < _COMMONEST_SOH, *_SOH_SIGMAS)
+    prior = (1 + unusual**2 / 4) ** -2.5  # heavy tails, so that a wrong rating is overruled
     if given:
-        unusual = (_SOHS - given.value) / given.sigma
-    # Heavy tails, so that a wrong rating is overruled.
-    joint = blurred * _SOHS * (1 + unusual**2 / 4) ** -2.5 * (0.97 * min(seen_soh, _SOHS[-1]) < _SOHS)
+        prior = prior + _GIVEN_ODDS * np.exp(-0.5 * ((_SOHS - given.value) / given.sigma) ** 2)
+    joint = blurred * _SOHS * prior * (0.97 * min(seen_soh, _SOHS[-1]) < _SOHS)
     chances = weights * joint.sum(axis=1)[bins] + 1e-300
     of_soh = np.bincount(bins.ravel(), weights.ravel(), len(_SOHS)) @ joint + 1e-300
     return chances / chances.sum(), _belief(_SOHS, of_soh / of_soh.sum())

@@ -50,12 +50,6 @@ class LearningNarx(Method):
         tracker = self._tracker
         return tracker.converged and tracker.filter_sigma < hypot(CONVERGED_SIGMA, 1.5 * tracker.shape_sigma)
 
-    @property
-    def limits_sigma(self) -> float:
-        """Without the doubt of the scale, which moves the SOC and the curve's ends together."""
-        tracker = self._tracker
-        return max(tracker.filter_sigma, tracker.shape_sigma) if self.learner.cell.fits else tracker.sigma
-
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         if soh is not None:
             self._stored_soh = Belief(soh, STORED_SIGMA)
@@ -163,6 +157,9 @@ class LearningNarx(Method):
     def _publish(self) -> None:
         tracker = self._tracker
         self.soc, self.soc_sigma, self.offset_c_rate = tracker.soc, tracker.sigma, tracker.offset_c_rate
-        self.converged = tracker.converged
+        self.converged, self.scale_sigma = (
+            tracker.converged,
+            tracker.scale_sigma if self.learner.cell.fits else 0.0,
+        )
         if (health := self.health) and not self._stored_soh:
             self.health = Health(*health[:3], self._evidence_age_s)

@@ -1,0 +1,85 @@
+"""The learner's parts, each without the others."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.bundle import load_bundle
+from bmsd.estimation.learning.chain import solve_chain
+from bmsd.estimation.learning.library import SOCS, load_library
+from bmsd.estimation.learning.load import CountError
+from bmsd.estimation.learning.memory import MAX_ROWS, Memory, Rows
+from bmsd.estimation.learning.observer import Observer
+
+
+def library(name):
+    return load_library(load_bundle(name))
+
+
+@given(st.integers(1, 300), st.integers(0, 1000))
+def test_the_chain_is_solved_as_a_dense_matrix_would_be(count, seed):
+    rng = np.random.default_rng(seed)
+    ties, right = 10 ** rng.uniform(-2, 6, count - 1), rng.normal(size=(count, 3))
+    diagonal = 1 + np.append(ties, 0) + np.append(0, ties)
+    dense = np.diag(diagonal) - np.diag(ties, 1) - np.diag(ties, -1)
+    np.testing.assert_allclose(solve_chain(diagonal, -ties, right), np.linalg.solve(dense, right), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "flat", "count", "middle_v"),
+    [("nmc", False, 29, 3.78), ("lfp", True, 3, 3.29), ("nimh", False, 1, 1.3)],
+)
+def test_a_library_holds_one_chemistry(name, flat, count, middle_v):
+    curves_v = library(name).curves_v
+    assert (library(name).flat, len(curves_v)) == (flat, count)
+    assert (np.diff(curves_v) > 0).all()
+    assert curves_v[:, np.searchsorted(SOCS, 0.5)] == pytest.approx(middle_v, abs=0.16)
+
+
+def test_held_readings_count_less_surely_than_fresh_ones():
+    def sigma(spacing_s):
+        error, loads = CountError(), np.random.default_rng(0).normal(0.3, 0.3, 3600 // spacing_s)
+        return sum(error.push(c, 3.7 - 0.05 * c) for c in loads.repeat(spacing_s).tolist()) ** 0.5
+
+    # An hour of 360 independent samples is off by 0.3 / sqrt(360).
+    assert sigma(1) < 0.002
+    assert sigma(10) == pytest.approx(0.3 / 360**0.5, rel=0.3)
+
+
+def missing_after(*stretches):
+    """Each is seconds, a C-rate, and the voltages at its ends."""
+    observer = Observer(library("lfp"))
+    for seconds, c_rate, *volts in stretches:
+        for cell_v in np.linspace(*volts, seconds).tolist():
+            observer.push(c_rate, cell_v)
+    return observer.missing
+
+
+def test_the_knee_ends_an_lfp_charge_with_or_without_a_taper():
+    plateau = (3000, -0.3, 3.38, 3.42)
+    assert missing_after(plateau) == 0
+    assert 0 < missing_after(plateau, (240, -0.3, 3.42, 3.49)) < 0.02
+    assert 0 < missing_after(plateau, (900, -0.05, 3.55, 3.55)) < 0.01
+
+
+def test_braking_and_a_step_up_in_the_charger_are_no_knee():
+    assert missing_after((600, 0.2, 3.3, 3.3), (40, -1.5, 3.45, 3.55)) == 0
+    assert missing_after((3000, -0.2, 3.36, 3.38), (60, -1.0, 3.46, 3.5)) == 0
+
+
+def test_a_year_of_rows_stays_bounded_and_keeps_its_first_days():
+    memory = Memory()
+    for number in range(36_500):
+        memory.add([number / 100 if name == "cycles" else 0.0 for name in Rows._fields])
+    cycles = memory.rows().cycles
+    assert MAX_ROWS - 60 <= len(memory) <= MAX_ROWS
+    assert cycles[0] == 0
+    assert np.histogram(cycles, 3)[0].min() >= 60
+    assert cycles[-1000:] == pytest.approx(np.arange(35_500, 36_500) / 100)
+
+
+def test_a_parked_day_takes_few_rows():
+    memory, observer = Memory(), Observer(library("nmc"))
+    observer.push(0.001, 3.8)
+    assert sum(memory.push(3.8, 20.0, observer) for _ in range(86_400)) < 12
