@@ -7,29 +7,21 @@ from typing import Any
 
 from bmsd.errors import InputError
 from bmsd.estimation.advice import Advice, Advisor, Extremes, LastFull, Lifetime, Limits
-from bmsd.estimation.diagnosis.sensors import CurrentSign, Plausibility, StepResponse
+from bmsd.estimation.diagnosis.inputs import REVERSED, Inputs, Unusable
 from bmsd.estimation.display import Display
-from bmsd.estimation.learning.learner import Saved
 from bmsd.estimation.learning.progress import Progress, describe
 from bmsd.estimation.method import Borrowing, Method, Second
 from bmsd.estimation.methods.registry import DEFAULT_METHOD, build_method
 from bmsd.estimation.model import Model
+from bmsd.estimation.saved import Archive, Snapshot, in_short
 from bmsd.estimation.types import Belief, Estimate, Sample, Status
 
-SNAPSHOT_VERSION = 2  # adds `pack` to version 1
-ARCHIVE_VERSION = 1
 STORED_SOC_SIGMA = 0.002
 # What another maker's cell adds to a method that cannot learn it.
 BORROWED_SOC_SIGMA = 0.08  # so that two deviations cover the 15 points that were seen
 BORROWED_SOH_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone
-_NO_TEMPERATURE_S = 60
 _OFF_S = 60
-_new_tuple = tuple.__new__  # half the cost of a named tuple's own constructor
-_REVERSED = (
-    "the current's sign is reversed: the voltage rises with it. bmsd counts discharge as positive; "
-    "negate the signal's `scale`, or give a table --current-sign charge"
-)
 
 
 class Estimator:
@@ -67,8 +59,7 @@ class Estimator:
         self._build = partial(build, model, Borrowing(learn, limits.max_cell_v) if self.borrowed else None)
         self._method = self._build()
         self._unadapted = self.borrowed and self._method.learner is None
-        self._plausibility = Plausibility(cell, self.series)
-        self._response, self._sign = StepResponse(), CurrentSign()
+        self._inputs = Inputs(cell, self.capacity_ah, self.series)
         self.lifetime, self.last_full = Lifetime(), LastFull()
         self.advisor = (
             Advisor(model, self.capacity_ah, self.series, limits, cutoff_v or cell.cutoff_v)
@@ -76,8 +67,7 @@ class Estimator:
             else None
         )
         self._display = Display(cutoff_v or cell.cutoff_v, cell.full_v)
-        self._temperature_c = sum(cell.temperature_c) / 2 if cell.temperature_c else 25.0
-        self._seconds_without_temperature = self._seconds_without_voltage = 0
+        self._seconds_without_voltage = 0
         self._last_time_s: float | None = None
         self._stored: tuple[float | None, float] = (None, STORED_SOC_SIGMA)
 
@@ -87,43 +77,19 @@ class Estimator:
         self._method.resume(soc, STORED_SOC_SIGMA, soh)
 
     def step(self, sample: Sample) -> Estimate:
-        time_s, current_a, voltage_v, temperature_c, _, _ = sample
-        if current_a is None or not isfinite(current_a):
-            return self._without_soc(time_s, "no current")
-        c_rate = current_a / self.capacity_ah
-        if abs(c_rate) > self._plausibility.max_c_rate:
-            return self._without_soc(
-                time_s, "the current is impossibly large; check `capacity_ah` and the unit"
-            )
-        if voltage_v is None or not isfinite(voltage_v):
-            return self._without_voltage(time_s, c_rate, "no voltage")
-        cell_v = voltage_v / self.series
-        if fault := self._plausibility.voltage_fault(cell_v):
-            return self._without_voltage(time_s, c_rate, fault)
+        time_s, second = sample.time_s, self._inputs.scale(sample)
+        if isinstance(second, Unusable):
+            return self._without_voltage(time_s, *second)
         self._seconds_without_voltage = 0
-
-        if temperature_c is None or not isfinite(temperature_c):
-            self._seconds_without_temperature += 1
-        else:
-            self._temperature_c, self._seconds_without_temperature = temperature_c, 0
-
         self._pass_gap(time_s)
-        self._response.push(c_rate, cell_v)
-        self._sign.push(c_rate, cell_v)
-        if self._sign.reversed:
+        self._inputs.watch(second)
+        if self._inputs.sign.reversed:
             self._method.skip(inf)
-            return self._with_health(Estimate(time_s, Status.DEGRADED, _REVERSED))
-        second = _new_tuple(Second, (c_rate, cell_v, self._temperature_c, sample))
+            return self._with_health(Estimate(time_s, Status.DEGRADED, REVERSED))
         self._method.step(second)
         estimate = self._estimate(time_s, second)
         if estimate.soc is not None:
-            c_rate -= self._method.offset_c_rate or 0.0
-            settled_soc = None if estimate.status is Status.CONVERGING else estimate.soc
-            self.lifetime.push(c_rate * self.capacity_ah, voltage_v, temperature_c, c_rate, settled_soc)
-            if self.advisor:
-                if learner := self._method.learner:
-                    self.advisor.follow(learner.cell)
-                self.advisor.push(second, c_rate, self._method.soc or 0.0)
+            self._record(second, None if estimate.status is Status.CONVERGING else estimate.soc)
         return estimate
 
     def advise(
@@ -159,23 +125,24 @@ class Estimator:
         """What to keep over a restart, as JSON values."""
         method = self._method
         soc, soc_sigma = self._stored if self._last_time_s is None else (method.soc, method.soc_sigma)
-        return {
-            "version": SNAPSHOT_VERSION,
-            "model": self._model.digest,
-            "method": self._method_name,
-            "capacity_ah": self.capacity_ah,
-            "series": self.series,
-            "soc": None if soc is None else min(max(soc, 0.0), 1.0),
-            "soc_sigma": soc_sigma,
-            "soc_display": self._display.value,
-            "soh": method.health and method.health.soh,
-            "learned": method.snapshot(),
-            "pack": method.snapshot_pack(),
-            "learner": method.learner and method.learner.snapshot(),
-            "last_full_unix_s": self.last_full.unix_s,
-            "lifetime": self.lifetime.snapshot(),
-            "drive": self.advisor and self.advisor.usage.snapshot(),
-        }
+        snapshot = Snapshot.model_construct(
+            version=2,
+            model=self._model.digest,
+            method=self._method_name,
+            capacity_ah=self.capacity_ah,
+            series=self.series,
+            soc=None if soc is None else min(max(soc, 0.0), 1.0),
+            soc_sigma=soc_sigma,
+            soc_display=self._display.value,
+            soh=method.health.soh if method.health else None,
+            learned=method.snapshot(),
+            pack=method.snapshot_pack(),
+            learner=method.learner.snapshot() if method.learner else None,
+            last_full_unix_s=self.last_full.unix_s,
+            lifetime=self.lifetime.snapshot(),
+            drive=self.advisor.usage.snapshot() if self.advisor else None,
+        )
+        return dict(snapshot)
 
     @property
     def archive_revision(self) -> object:
@@ -187,59 +154,55 @@ class Estimator:
         """What was learned of the pack, as JSON values. It is a hundred times the size of a snapshot."""
         if (learner := self._method.learner) is None or not learner.enabled:
             return None
-        pack = {"capacity_ah": self.capacity_ah, "series": self.series}
-        return {"version": ARCHIVE_VERSION, **pack, "learner": learner.archive()}
+        return dict(
+            Archive(version=1, capacity_ah=self.capacity_ah, series=self.series, learner=learner.archive())
+        )
 
     def restore(self, snapshot: dict[str, Any] | None, archive: dict[str, Any] | None = None) -> None:
         """Take these back before the first step. A malformed one raises ValueError, changing nothing."""
         untouched = self._method, self._stored
         self._method = self._build()
         try:
-            self._restore_learner(snapshot, archive)
-            if snapshot is None:
-                self._method.restore_pack(None, None, None)
-            else:
-                self._restore(snapshot)
+            self._restore(
+                None if snapshot is None else Snapshot(**snapshot),
+                None if archive is None else Archive(**archive),
+            )
         except (LookupError, AttributeError, TypeError, ValueError, ArithmeticError) as error:
             self._method, self._stored = untouched
-            raise ValueError(f"the estimator's state is malformed: {error!r}") from error
+            raise ValueError(f"the estimator's state is malformed: {in_short(error)}") from error
 
-    def _restore_learner(self, *saved: dict[str, Any] | None) -> None:
-        for each, versions in zip(saved, ((1, SNAPSHOT_VERSION), (ARCHIVE_VERSION,)), strict=True):
-            if each is not None and each["version"] not in versions:
-                raise ValueError(f"version {each['version']} is unknown")
-        if (learner := self._method.learner) and learner.enabled:
-            # What was learned under another count of cells is of other voltages.
-            snapshot, archive = (
-                Saved(each["learner"], each["capacity_ah"] / self.capacity_ah)
-                if each and each.get("learner") and each["series"] == self.series
-                else None
-                for each in saved
-            )
-            learner.restore(archive, snapshot)
-
-    def _restore(self, snapshot: dict[str, Any]) -> None:
-        soc, soc_sigma, display, soh = (snapshot[key] for key in ("soc", "soc_sigma", "soc_display", "soh"))
-        if not all(value is None or 0 <= value <= 5 for value in (soc, soc_sigma, display, soh)):
-            raise ValueError("a value is out of range")
+    def _restore(self, saved: Snapshot | None, archive: Archive | None) -> None:
+        method, pack = self._method, (self.capacity_ah, self.series)
+        if method.learner and method.learner.enabled:
+            method.learner.restore(*(each.for_learner(*pack) if each else None for each in (archive, saved)))
+        if saved is None:
+            method.restore_pack(None, None, None)
+            return
         # SOC is the pack's and outlives a new model. SOH is a share of `capacity_ah`, and goes with it.
-        same_capacity = snapshot["capacity_ah"] == self.capacity_ah
-        self._stored = (soc, max(soc_sigma or 0.0, STORED_SOC_SIGMA))
-        stored = None if soc is None else Belief(soc, self._stored[1])
-        self._method.restore_pack(snapshot.get("pack"), stored, soh if same_capacity else None)
-        same_model = (snapshot["model"], snapshot["method"]) == (self._model.digest, self._method_name)
-        if same_model and same_capacity and snapshot["series"] == self.series and not snapshot.get("pack"):
-            self._method.restore(snapshot["learned"])
-        lifetime, last_full = (
-            Lifetime.from_snapshot(snapshot.get("lifetime", {})),
-            snapshot.get("last_full_unix_s"),
+        same_capacity = saved.capacity_ah == self.capacity_ah
+        self._stored = (saved.soc, max(saved.soc_sigma or 0.0, STORED_SOC_SIGMA))
+        soc = None if saved.soc is None else Belief(saved.soc, self._stored[1])
+        method.restore_pack(saved.pack, soc, saved.soh if same_capacity else None)
+        same_model = (saved.model, saved.method) == (self._model.digest, self._method_name)
+        if same_model and (saved.capacity_ah, saved.series) == pack and not saved.pack:
+            method.restore(saved.learned)
+        lifetime = Lifetime.from_snapshot(saved.lifetime)
+        if self.advisor and same_capacity and saved.drive:
+            self.advisor.usage.restore(saved.drive)
+        self.lifetime, self.last_full = lifetime, LastFull(saved.last_full_unix_s)
+        self._display.value = saved.soc_display
+        self._display.wake(saved.soc)
+
+    def _record(self, second: Second, settled_soc: float | None) -> None:
+        method, sample = self._method, second.sample
+        c_rate = second.c_rate - (method.offset_c_rate or 0.0)
+        self.lifetime.push(
+            c_rate * self.capacity_ah, sample.voltage_v or 0.0, sample.temperature_c, c_rate, settled_soc
         )
-        last_full = LastFull(None if last_full is None else float(last_full))
-        if self.advisor and same_capacity and snapshot.get("drive"):
-            self.advisor.usage.restore(snapshot["drive"])
-        self.lifetime, self.last_full = lifetime, last_full
-        self._display.value = display
-        self._display.wake(soc)
+        if self.advisor:
+            if method.learner:
+                self.advisor.follow(method.learner.cell)
+            self.advisor.push(second, c_rate, method.soc or 0.0)
 
     def _pass_gap(self, time_s: float) -> None:
         last, self._last_time_s = self._last_time_s, time_s
@@ -250,14 +213,13 @@ class Estimator:
             self._method.skip(gap_s)
             if self.advisor:
                 self.advisor.usage.skip(gap_s)
-            self._response.interrupt()
-            self._sign.interrupt()
+            self._inputs.interrupt()
 
-    def _without_voltage(self, time_s: float, c_rate: float, reason: str) -> Estimate:
-        if self._last_time_s is None or self._sign.reversed:
+    def _without_voltage(self, time_s: float, reason: str, c_rate: float | None) -> Estimate:
+        if c_rate is None or self._last_time_s is None or self._inputs.sign.reversed:
             return self._without_soc(time_s, reason)
         self._pass_gap(time_s)
-        self._response.interrupt()
+        self._inputs.response.interrupt()
         self._method.coast(c_rate)
         self._seconds_without_voltage += 1
         if self._seconds_without_voltage == _COAST_S + 1:
@@ -279,12 +241,10 @@ class Estimator:
             )
         soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
 
-        reason = method.misfit
-        if self._seconds_without_temperature > _NO_TEMPERATURE_S and self._model.cell.temperature_c:
-            reason = f"no temperature; assuming {self._temperature_c:.0f} °C"
+        reason = self._inputs.assumption or method.misfit
         status = Status.DEGRADED if reason else Status.OK if method.settled else Status.CONVERGING
 
-        display, resistance = self._display.value, self._response.resistance_v_per_c
+        display, resistance = self._display.value, self._inputs.response.resistance_v_per_c
         if second:
             display = self._display.step(
                 soc, method.converged, second.c_rate, second.cell_v, resistance or 0.0

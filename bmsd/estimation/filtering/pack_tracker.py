@@ -4,7 +4,7 @@ from math import hypot, sqrt
 from typing import Any
 
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
-from bmsd.estimation.filtering.start import SETTLE_S, Phase, Start
+from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
 from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.reader import PackReading
@@ -134,13 +134,18 @@ class PackTracker:
             self._start_again()
         if self._contradicted_s:
             return
-        if not self._young:
+        weight = seconds * (_YOUNG_WEIGHT if self._young else 1)
+        if self.start.phase is Phase.FOLLOWING and not (self._cell.fits or self._cell.flat):
+            # The first steps of the current are still showing the resistance, so only the latest counts.
+            self._filter.set_soc(self._reading)
+            weight = _YOUNG_S * _YOUNG_WEIGHT
+        if self._age_s >= FOLLOW_S:
             self.start.stop_following()
             self.start.confirm()
         noise_sigma *= 1 + (noise_sigma / _PLATEAU_SOC) ** 2
         sigma = hypot(noise_sigma, shape_sigma)
         self._noise_share = (noise_sigma / sigma) ** 2
-        self._filter.read((soc, sigma, 0.0, 0.0), 1.0, seconds * (_YOUNG_WEIGHT if self._young else 1))
+        self._filter.read((soc, sigma, 0.0, 0.0), 1.0, weight)
 
     @property
     def _young(self) -> bool:

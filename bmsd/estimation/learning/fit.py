@@ -30,6 +30,7 @@ _CURVE, _LEVEL, _WARMING, _EMPTYING, _SERIES_AGE, _PAIRS_AGE, _HYSTERESIS, _DIFF
 _COUNT = sum(_SIZES)
 _OF_VOLTAGE, _OF_CHARGE = slice(0, _FADE.start), slice(_FADE.start, _COUNT)
 
+_PARTS = 3  # of the longest piece of work
 _MIN_ERROR_V = 0.002
 _ALIKE_ROWS = 6.0  # so many neighbours share one error of voltage
 _HIDDEN_SOC = 0.15
@@ -151,6 +152,7 @@ class Fit:
             prior.free(_OFFSET)
             prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE, self.offset_c_rate / 3))
             self._judge_gaps()
+            yield
             yield from self._step(prior)
 
     def _prior(self) -> "_Prior":
@@ -248,12 +250,14 @@ class Fit:
             yield
             return
 
+        yield
         of_voltage = self._voltage_slopes(drops_v)
         weighted = weight[:, None] * of_voltage
         yield
         matrix, vector = prior.matrix.copy(), prior.vector - prior.matrix @ self._values
         matrix[_OF_VOLTAGE, _OF_VOLTAGE] += of_voltage.T @ weighted
         vector[_OF_VOLTAGE] += weighted.T @ errors_v
+        yield
         of_charge = np.column_stack([self._drawn()[:, None] * self._ages, -rows.hours / self.capacities])
         tied = self._tie_weights()[:, None] * of_charge
         matrix[_OF_CHARGE, _OF_CHARGE] += of_charge.T @ tied
@@ -262,8 +266,11 @@ class Fit:
         cross = np.hstack([slope[:, None] * weighted, -np.diff(tied, axis=0, append=0.0), pull])
         yield
         # The SOCs are eliminated first, which leaves a small system for the circuit.
-        solved = solve_chain(diagonal, links, cross)
-        yield
+        parts = []
+        for columns in np.array_split(cross, _PARTS, axis=1):
+            parts.append(solve_chain(diagonal, links, np.ascontiguousarray(columns)))
+            yield
+        solved = np.hstack(parts)
         reduced = cross[:, :-1].T @ solved
         self._covariance = np.linalg.inv(matrix - reduced[:, :-1])
         change = self._covariance @ (vector - reduced[:, -1])

@@ -32,6 +32,7 @@ _COMMONEST_SOH, _SOH_SIGMAS = (
     0.95,
     (0.09, 0.045),
 )  # a pack in use has lost capacity far more often than gained
+_HALF_SURE_CYCLES = 0.9
 _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
 _SURELY_FULL_SOC = 0.98
@@ -69,22 +70,31 @@ def place(
         first_sohs, votes.weights, seen_soh, (high - low) * capacities[0], library.flat, given_soh
     )
     yield
-    span, one = belief.value / float(capacities[0]), _belief(fulls, chances)
-    zero, soh, span_sigma = one.value - span, span * float(capacities[-1]), belief.sigma / belief.value
-    full_sigma = hypot(one.sigma / span, _UNSEEN_FULL_SIGMA if full is None else _FULL_SIGMA)
+    # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
+    top = float(tops.max())
+    span, short = (
+        belief.value / float(capacities[0]),
+        _belief((fulls - top) / (fulls - votes.empties), chances),
+    )
+    zero = (top + short.value * span if full is None else full) - span
+    soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
+    full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
     nearest, likely_v = (
         grid.clip(low, high),
         _likely_v(grid, zero, low, votes._replace(weights=chances), library),
     )
+    # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
+    cycles = float(np.ptp(fit.rows.cycles))
+    left_sigma = library.unknown_cell().shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
     return LearnedCell(
         ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
         shape_sigma=(0.0 if library.flat else _BEYOND_SHARE) * np.abs(grid - nearest) / span,
-        scale_sigma=np.hypot((1 - socs) * span_sigma, socs * full_sigma),
+        scale_sigma=np.maximum(np.hypot((1 - socs) * span_sigma, socs * full_sigma), left_sigma),
         flat=library.flat,
         impedance=fit.impedance,
-        error_v=hypot(fit.error_v, _FIRST_ERROR_V / (1 + 2 * np.ptp(fit.rows.cycles))),
+        error_v=hypot(fit.error_v, _FIRST_ERROR_V / (1 + 2 * cycles)),
         offset_c_rate=fit.offset_c_rate,
         gap_sigma=fit.gap_sigma,
         soh=soh,

@@ -24,6 +24,7 @@ from bmsd.estimation.types import Belief
 _WAKING_S = 160  # no fit this soon after a start, when the displayed SOC would take its shift for a charge
 _VOLTAGE_SHARES = (0.85, 1.05)  # of the model's cut-off and full: what any cell of its chemistry stays within
 _TEMPERATURES_C = (-35.0, 70.0)
+_VAGUEST_OK_SIGMA = 0.2
 _READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
 _CHANGED = "the pack no longer behaves as it was learned; if that lasts, it is learned afresh"
 
@@ -48,7 +49,8 @@ class LearningNarx(Method):
     def settled(self) -> bool:
         """The doubt of a curve not yet learned does not count: no waiting would remove it."""
         tracker = self._tracker
-        return tracker.converged and tracker.filter_sigma < hypot(CONVERGED_SIGMA, 1.5 * tracker.shape_sigma)
+        allowed = hypot(CONVERGED_SIGMA, 1.5 * tracker.shape_sigma, tracker.scale_sigma)
+        return tracker.converged and tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         if soh is not None:
