@@ -46,6 +46,13 @@ def estimate_rows():
     yield beside("`bmsd estimate`, 200,000 rows", "s", *step.estimate_s(), "`run_ekf`", 0.5)
 
 
+def learning_rows():
+    borrowed = ("--model", "nmc", "--series", step.SERIES, "--capacity-ah", step.CAPACITY_AH)
+    yield beside("The same, learning the pack", "s", *step.estimate_s(*borrowed), "`run_ekf`", 0.5)
+    longest_ms = step.longest_step_ms()
+    yield Row("The longest step while learning", f"{longest_ms:.1f} ms", limit="10 ms", met=longest_ms <= 10)
+
+
 def decode_rows():
     yield beside("`bmsd decode`, a frame", "µs", *decode.measure(), "`LogReader` and cantools", 0.33)
 
@@ -83,6 +90,7 @@ def packs_rows():
 MEASURES = (
     step_rows,
     estimate_rows,
+    learning_rows,
     decode_rows,
     cpu_rows,
     memory_rows,
@@ -112,8 +120,8 @@ def main():
     names = arguments.rows or list(ROWS)
     if set(names) - set(ROWS) or (arguments.write and arguments.rows):
         parser.error(f"the rows are {', '.join(ROWS)}, and --write measures them all")
-    if not decode.LEAF.is_dir() and set(names) - {"step", "estimate"}:
-        parser.error(f"all rows but step and estimate need the Leaf's recording in {decode.LEAF}")
+    if not decode.LEAF.is_dir() and set(names) - {"step", "estimate", "learning"}:
+        parser.error(f"all rows but step, estimate and learning need the Leaf's recording in {decode.LEAF}")
     lines = [hardware(), "", *HEAD]
     print(*lines, sep="\n", flush=True)
     rows = []

@@ -1,5 +1,6 @@
 """The estimator's step and `bmsd estimate`, beside other libraries' filters on the same rows, in CPU time."""
 
+import gc
 import itertools
 import tempfile
 import time
@@ -11,6 +12,7 @@ from filterpy.kalman import CubatureKalmanFilter
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.learning.memory import MAX_ROWS
 from bmsd.simulation import Load, Scenario, simulate
 from tests.benchmarks.decode import command_cpu_s
 
@@ -80,7 +82,20 @@ def step_us(seconds=24_000, turn=1200):
     return tuple(1e6 * used_s / seconds)
 
 
-def estimate_s(rows=200_000):
+def longest_step_ms(seconds=60_000):
+    """While a pack is being learned, until the memory is full and for some fits after."""
+    estimator, longest_s = Estimator(load_bundle("nmc"), capacity_ah=CAPACITY_AH, series=SERIES), 0.0
+    samples = drive(seconds)
+    gc.freeze()  # as the daemon does
+    for sample in samples:
+        start_s = time.thread_time()
+        estimator.step(sample)
+        longest_s = max(longest_s, time.thread_time() - start_s)
+    assert estimator.archive()["learner"]["memory"]["added"] > 2 * MAX_ROWS
+    return 1e3 * longest_s
+
+
+def estimate_s(*model, rows=200_000):
     """The whole process, and `run_ekf` on half of the rows before it and half after."""
     samples = drive(rows)
     with tempfile.TemporaryDirectory() as folder:
@@ -88,6 +103,6 @@ def estimate_s(rows=200_000):
         header = "time_s,current_a,voltage_v,temperature_c"
         np.savetxt(log, [s[:4] for s in samples], "%.4f", ",", header=header, comments="")
         baseline_s = ekf_s(samples[: rows // 2])
-        ours_s = command_cpu_s("estimate", log, "--model", MODEL, "--output", output)
+        ours_s = command_cpu_s("estimate", log, *(model or ("--model", MODEL)), "--output", output)
         assert output.read_text().count("\n") == rows + 1
     return ours_s, baseline_s + ekf_s(samples[rows // 2 :])

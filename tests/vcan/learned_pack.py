@@ -1,0 +1,48 @@
+"""A real car's first days, learned on the host: `python -m tests.vcan.learned_pack PACK FOLDER`.
+
+The guest would take minutes over them. FOLDER gets the saved state, the drive that came next, and the SOC
+and SOH that an unbroken run has at its end.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from bmsd.bundle import load_bundle
+from bmsd.estimation.estimator import Estimator
+from bmsd.logs import read_log
+from bmsd.logs.options import TableOptions
+from bmsd.logs.table import each_second
+from bmsd.logs.table.resample import rows_as_samples
+from bmsd.service import store
+
+_ROWS, _LEARNED_S, _DRIVE_S = 9000, 80_000, 150
+
+
+def prepare(pack, folder):
+    spec = json.loads((pack / "dataset.json").read_text())
+    table = each_second(read_log(pack / "log.csv.gz", TableOptions())[:_ROWS])
+    start = _LEARNED_S + int(np.argmax(table.current_a[_LEARNED_S:] > 0.3 * spec["capacity_ah"]))
+    samples = list(rows_as_samples(table[: start + _DRIVE_S]))
+    estimator = Estimator(load_bundle("nmc"), capacity_ah=spec["capacity_ah"], series=spec["series"])
+    for sample in samples[:start]:
+        estimator.step(sample)
+    (folder / "state").mkdir(parents=True)
+    (folder / "state/main.json").write_bytes(store.encode({"estimator": estimator.snapshot()}))
+    (folder / "state/main.learned").write_bytes(store.encode(estimator.archive()))
+    last = [estimator.step(sample) for sample in samples[start:]][-1]
+    (folder / "unbroken.json").write_text(json.dumps({"soc": last.soc, "soh": last.soh}))
+    header = "time_s,current_a,voltage_v,temperature_c"
+    np.savetxt(
+        folder / "drive.csv", [s[:4] for s in samples[start:]], "%.3f", ",", header=header, comments=""
+    )
+    (folder / "bmsd.toml").write_text(
+        f'[[pack]]\nname = "main"\nmodel = "nmc"\nseries = {spec["series"]}\n'
+        f'capacity_ah = {spec["capacity_ah"]}\nchannel = "can9"\n[state]\ndirectory = "state"\n'
+    )
+
+
+if __name__ == "__main__":
+    prepare(*map(Path, sys.argv[1:]))
