@@ -1,1 +1,1 @@
-"""DBCs, signal mapping, the 1 Hz sampler, output frames and the link."""
+"""Databases, decoding, the link, output frames and polling."""

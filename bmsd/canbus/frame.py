@@ -34,7 +34,7 @@ class IdFilter(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return self.mask in (STANDARD_MASK, EXTENDED_MASK)
+        return self.mask == (EXTENDED_MASK if self.is_extended else STANDARD_MASK)
 
     def matches(self, can_id: int, is_extended: bool) -> bool:
         return self.is_extended == is_extended and can_id & self.mask == self.can_id

@@ -17,6 +17,7 @@ COMMANDS = (
     "demo",
     "run",
     "check",
+    "profiles",
     "signals",
     "replay",
     "decode",

@@ -75,8 +75,10 @@ def _describe(pack: PackConfig) -> None:
     for mapped in (m for m in mapping.signals if m.role in ("current", "voltage", "temperature")):
         if (unit := mapped.signal.unit) and not quantity_of(unit) and (mapped.scale, mapped.offset) == (1, 0):
             note(f"{pack.place}: {quoted(mapped.name)} is not converted from the unknown {quoted(unit)}")
-    if pack.dbc and not (pack.capacity_ah and pack.series):
-        note(f"{pack.place}: without capacity_ah and series, the model's own are used: {size}")
+    if pack.dbc and (unset := [key for key in ("capacity_ah", "series") if getattr(pack, key) is None]):
+        note(f"{pack.place}: without {' and '.join(unset)}, the model's own size is used: {size}")
+    if not pack.poll and mapping.of_role("current")[0].message in mapping.replies:
+        note(f"{pack.place}: this pack only answers, and nothing is asked until poll = true is set")
     if (
         not (pack.signals.temperature or pack.signals.cell_temperatures)
         and pack.signals.constant_temperature_c is None

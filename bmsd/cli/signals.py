@@ -10,19 +10,21 @@ import numpy as np
 import typer
 
 from bmsd.canbus.database.candidates import Candidate, find_candidates
-from bmsd.canbus.database.dbc import Dbc, load_dbc
+from bmsd.canbus.database.load import load_database
+from bmsd.canbus.database.model import Database
 from bmsd.canbus.frame import format_id
 from bmsd.cli.console import note
 from bmsd.cli.options import BusName, show
 from bmsd.config import PackConfig
-from bmsd.config.text import printable
+from bmsd.config.text import printable, quoted
 from bmsd.errors import InputError
 from bmsd.logs import stream_samples
-from bmsd.logs.canlog.reader import recognise, refusal
-from bmsd.logs.canlog.starter import rank, starter_text
+from bmsd.logs.canlog.known import known_packs
+from bmsd.logs.canlog.reader import CanLog, recognise, refusal
+from bmsd.logs.canlog.starter import profile_starter_text, rank, starter_text
 from bmsd.logs.canlog.survey import Seen, survey
 from bmsd.logs.output import atomic_output
-from bmsd.logs.source import open_source
+from bmsd.logs.source import Source, open_source
 from bmsd.logs.table import Table, TableOptions
 from bmsd.logs.table.sign import voltage_rises_with_current
 
@@ -30,7 +32,13 @@ _SECONDS_FOR_THE_SIGN = 3600
 
 
 def command(
-    dbc: Annotated[Path, typer.Argument(metavar="FILE.dbc", help="The DBC.")],
+    dbc: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="FILE.dbc",
+            help="A DBC, KCD, SYM or ARXML. Without it, --log is searched for a known pack.",
+        ),
+    ] = None,
     log: Annotated[
         Path | None,
         typer.Option("--log", metavar="LOG", help="Show each candidate's range and rate in a CAN log."),
@@ -44,14 +52,15 @@ def command(
     """List every signal of a DBC, with the likely battery signals marked."""
     if starter and starter.is_file() and starter.stat().st_size:
         raise InputError(f"{starter}: already exists; choose a new name for the starter configuration")
-    database = load_dbc(dbc)
+    if dbc is None:
+        _recognise_pack(log, starter, bus)
+        return
+    database = load_database(dbc)
     candidates = find_candidates(database)
     seen: dict[Candidate, Seen] = {}
     if log:
         with open_source(log) as source:
-            if (recording := recognise(source)) is None:
-                raise refusal(source, tables_too=False)
-            seen = survey(recording, candidates, bus)
+            seen = survey(_can_log(source), candidates, bus)
     ranked = rank(candidates, seen)
     marked = {c for c in candidates if c.is_likely} | {
         best for group in ranked.values() for best in group[:1]
@@ -71,8 +80,39 @@ def command(
         )
 
 
+def _can_log(source: Source) -> CanLog:
+    if (recording := recognise(source)) is None:
+        raise refusal(source, tables_too=False)
+    return recording
+
+
+def _recognise_pack(log: Path | None, starter: Path | None, bus: str | None) -> None:
+    """The starter goes to its file, or else to standard output."""
+    if log is None:
+        raise InputError("give a DBC, or --log LOG to look for a pack that `bmsd profiles` lists")
+    with open_source(log) as source:
+        matches = known_packs(_can_log(source), bus)
+    if not matches:
+        raise InputError(
+            f"{log}: has no pack that `bmsd profiles` lists; give its DBC: bmsd signals FILE.dbc"
+        )
+    best = matches[0]
+    if others := {match.profile for match in matches} - {best.profile}:
+        note(f"{log}: also suits {', '.join(sorted(others))}")
+    found = f"{best.profile}, at {best.voltage_v:.1f} V on bus {quoted(best.bus)}"
+    text = profile_starter_text(best.profile, best.bus)
+    show(f"# The log suits {found}.")
+    if starter:
+        with atomic_output(starter, [log]) as file:
+            file.write(text)
+        print(f"{starter}: written; set capacity_ah", file=sys.stderr)
+    else:
+        for line in text.splitlines():
+            show(line)
+
+
 def _rows(
-    dbc: Dbc, candidates: list[Candidate], marked: set[Candidate], seen: Mapping[Candidate, Seen]
+    dbc: Database, candidates: list[Candidate], marked: set[Candidate], seen: Mapping[Candidate, Seen]
 ) -> Iterator[list[str]]:
     by_signal = {candidate.signal: candidate for candidate in candidates}
     for message, signal in dbc.all_signals():
@@ -82,7 +122,7 @@ def _rows(
         if message.fault:
             remark = f"unusable: the message on line {message.line} {message.fault}"
         elif signal.fault:
-            remark = f"unusable: line {signal.line} {signal.fault}"
+            remark = f"unusable: {f'line {signal.line}' if signal.line else 'it'} {signal.fault}"
         identifier = "" if message.fault else format_id(*message.identifier)
         yield ["*" if role else " ", f"{message.name}.{signal.name}", signal.unit, identifier, role, remark]
 

@@ -2,7 +2,7 @@
 
 import unicodedata
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -16,6 +16,8 @@ from pydantic import (
 
 from bmsd.config.base import ConfigPath, Number, Section
 from bmsd.config.limits import LimitsConfig
+from bmsd.config.polling import MOST_REQUESTS_A_SECOND, RequestConfig
+from bmsd.config.profiles import with_profile
 from bmsd.config.service import HttpConfig, MqttConfig, OutputConfig, StateConfig
 from bmsd.config.signals import SHIPPED_SIGNALS, ProtectionConfig, SignalsConfig
 from bmsd.config.text import quoted
@@ -27,6 +29,7 @@ MAX_PACKS = 256
 
 class PackConfig(Section):
     name: str
+    profile: str | None = None
     model: str = Field(min_length=1)
     method: str = "narx-awsckf"
     capacity_ah: Number | None = Field(None, gt=0, le=1e6)
@@ -46,9 +49,14 @@ class PackConfig(Section):
     dbc: ConfigPath | None = None
     signals: SignalsConfig = Field(default_factory=lambda: SignalsConfig.model_validate(SHIPPED_SIGNALS))
     protection: dict[str, ProtectionConfig] = Field(default_factory=dict)  # by message
+    transport: dict[str, Literal["frame", "isotp", "j1939", "fast-packet"]] = Field(default_factory=dict)
     j1939: StrictBool | None = None  # default: as the DBC says
     source_address: StrictInt | None = Field(None, ge=0, le=255)
     stale_after_s: Number = Field(3.0, gt=0, le=900)
+
+    poll: StrictBool = False
+    poll_retry_s: Number | None = Field(None, ge=60, le=86_400)  # default: only when the bus shows life
+    request: tuple[RequestConfig, ...] = Field((), max_length=64)
     _file: Path | None = PrivateAttr(None)
 
     def model_post_init(self, context: Any) -> None:
@@ -62,6 +70,11 @@ class PackConfig(Section):
     @property
     def dbc_path(self) -> Path:
         return self.dbc or DBC_PATH
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_profile(cls, pack: Any) -> Any:
+        return with_profile(pack) if isinstance(pack, dict) and pack.get("profile") is not None else pack
 
     @field_validator("name")
     @classmethod
@@ -93,6 +106,12 @@ class PackConfig(Section):
             raise ValueError("a DBC needs a [pack.signals] table; `bmsd signals --starter` writes one")
         if self.source_address is not None and self.j1939 is False:
             raise ValueError("source_address has no meaning with j1939 = false")
+        if self.poll and not self.request:
+            raise ValueError("poll = true needs a [[pack.request]] table")
+        if (rate := sum(1 / request.period_s for request in self.request)) > MOST_REQUESTS_A_SECOND + 1e-9:
+            raise ValueError(
+                f"{rate:.3g} requests a second are more than the limit of {MOST_REQUESTS_A_SECOND}"
+            )
         return self
 
 

@@ -1,6 +1,6 @@
 """Which signals of the DBC carry what, and how their frames are protected."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
@@ -17,6 +17,8 @@ class SignalConfig(Section):
     range: tuple[Number, Number] | None = None  # replaces the role's physical limits
     stale_after_s: Number | None = Field(None, gt=0, le=900)
     where: dict[str, StrictInt] = Field(default_factory=dict)  # raw values of other signals in the frame
+    signed: StrictBool | None = None  # in place of what the database says
+    high: str | None = None  # the signal of the same message that has the upper bits
 
     @model_validator(mode="before")
     @classmethod
@@ -45,14 +47,43 @@ def _as_list(value: Any) -> Any:
 SignalList = Annotated[tuple[SignalConfig, ...], BeforeValidator(_as_list)]
 
 
+class DirectionConfig(Section):
+    name: str = Field(min_length=1)
+    charge: tuple[StrictInt, ...] | None = Field(None, min_length=1)  # raw codes; default: by the value table
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
+
+
+class QuantityConfig(SignalConfig):
+    """One signal, or the sum of several."""
+
+    name: str = ""
+    sum: SignalList = ()
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if bool(self.name) == bool(self.sum):
+            raise ValueError("needs one of name and sum")
+        if self.sum and (keys := self.model_fields_set & {"invalid", "where", "signed", "high", "direction"}):
+            raise ValueError(f"{min(keys)} belongs to one signal, not to a sum")
+        return self
+
+
+class CurrentConfig(QuantityConfig):
+    direction: DirectionConfig | None = None  # `name` is then the current's size
+
+
 class SignalsConfig(Section):
-    current: SignalConfig
-    voltage: SignalConfig
+    current: CurrentConfig
+    voltage: QuantityConfig
     temperature: SignalList = ()  # averaged
     constant_temperature_c: Number | None = Field(None, ge=-60, le=150)
-    reference_soc: SignalConfig | None = None
-    speed: SignalConfig | None = None
-    motor_load: SignalConfig | None = None
+    reference_soc: QuantityConfig | None = None
+    speed: QuantityConfig | None = None
+    motor_load: QuantityConfig | None = None
     cell_voltages: SignalList = ()
     cell_temperatures: SignalList = ()
 
@@ -86,9 +117,23 @@ class CrcConfig(Section):
     prefix: tuple[Annotated[StrictInt, Field(ge=0, le=255)], ...] = ()  # such as an AUTOSAR data ID
 
 
+class E2eConfig(Section):
+    """AUTOSAR's end-to-end protection, which has its CRC and counter at the start of the message."""
+
+    profile: Literal[2, 5]
+    data_ids: tuple[Annotated[StrictInt, Field(ge=0, le=0xFFFF)], ...] = ()  # default: an ARXML's
+
+
 class ProtectionConfig(Section):
     """The counter and CRC of one message, by the names of their signals."""
 
     counter: str | None = None
     counter_max: StrictInt | None = Field(default=None, gt=0)  # default: the largest value that fits
     crc: CrcConfig | None = None
+    e2e: E2eConfig | None = None
+
+    @model_validator(mode="after")
+    def _one_scheme(self) -> Self:
+        if self.e2e and (self.counter or self.crc):
+            raise ValueError("e2e has its own counter and CRC; leave counter and crc out")
+        return self

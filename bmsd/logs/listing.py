@@ -5,7 +5,7 @@ from pathlib import Path
 from bmsd.errors import InputError
 
 # What lies beside logs and is not one.
-_NOT_LOGS = {".dbc", ".html", ".json", ".md", ".png", ".toml"}
+_NOT_LOGS = {".arxml", ".dbc", ".kcd", ".sym", ".html", ".json", ".md", ".png", ".toml"}
 
 
 def expand(paths: list[Path]) -> list[Path]:

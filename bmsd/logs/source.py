@@ -1,8 +1,12 @@
-"""A user's file as a stream: gzipped or not, in any encoding, and read only once, so that pipes work."""
+"""A user's file as a stream: compressed or not, in any encoding, and read only once, so that pipes work."""
 
+import bz2
 import gzip
 import io
+import lzma
 import os
+import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,25 +19,25 @@ from bmsd.errors import InputError
 BLOCK_BYTES = 1 << 19
 MAX_LINE_CHARACTERS = 1 << 20
 _HEAD_CHARACTERS = 1 << 17
+_PACKINGS = {"gzip": (rb"\x1f\x8b", gzip), "xz": (rb"\xfd7zXZ", lzma), "bzip2": (rb"BZh\d1AY", bz2)}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _OTHER_FILES = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"BZh9": "compressed with bzip2; unpack it, or use gzip",
     b"PAR1": "a Parquet file; save it as CSV",
     b"MATLAB ": "a MATLAB file; save it as CSV",
 }
 
 
 class Source:
-    def __init__(self, path: Path, stream: io.BufferedIOBase, stored: io.BufferedIOBase) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, stream: io.BufferedIOBase, stored: io.BufferedIOBase, packing: str = ""
+    ) -> None:
+        self.path, self.packing = path, packing
         self._stored = stored  # the bytes on disk, which `stream` may unpack
         self.stream = stream
-        self.truncated = False  # a gzip stream stopped short
+        self.truncated = False  # a compressed stream stopped short
         self.unterminated = False  # the last line had no line end
-        self.head = self._read()
+        self.head = self.read()
 
     @cached_property
     def head_lines(self) -> list[str]:
@@ -56,7 +60,7 @@ class Source:
             if end:
                 yield line, text[:end]
                 line += text.count("\n")
-            rest, data = text[end:] + returns, self._read()
+            rest, data = text[end:] + returns, self.read()
         if rest := unix_lines(rest + decoder.decode(b"", final=True)):
             self.unterminated = not rest.endswith("\n")
             yield line, rest.rstrip("\n") + "\n"
@@ -70,7 +74,8 @@ class Source:
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}: line {line}: {cause}")
 
-    def _read(self) -> bytes:
+    def read(self) -> bytes:
+        """The next block of bytes."""
         data = b""
         try:
             # Unlike read, read1 hands over what came before the cut in a gzip stream.
@@ -78,10 +83,10 @@ class Source:
                 data += more
         except EOFError:
             self.truncated = True
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{self.path}: the gzip data is damaged: {error}") from error
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be read: {error.strerror}") from error
+        except (zlib.error, lzma.LZMAError, OSError) as error:
+            cause = getattr(error, "strerror", None)
+            problem = f"cannot be read: {cause}" if cause else f"the {self.packing} data is damaged: {error}"
+            raise InputError(f"{self.path}: {problem}") from error
         return data
 
 
@@ -90,13 +95,31 @@ def open_source(path: Path) -> Iterator[Source]:
     with ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
-            zipped = file.peek(2)[:2] == b"\x1f\x8b"
+            start = file.peek(8)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-        source = Source(path, stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file, file)
+        packing = next((name for name, (magic, _) in _PACKINGS.items() if re.match(magic, start)), "")
+        stream = stack.enter_context(_PACKINGS[packing][1].open(file)) if packing else file
+        source = Source(path, stream, file, packing)
+        if source.head.startswith(_WORKBOOKS):
+            source = _sheet(source, stack)
         if not source.head.strip():
-            raise InputError(f"{path}: {'the gzip data is cut short' if source.truncated else 'is empty'}")
+            raise InputError(
+                f"{path}: {f'the {packing} data is cut short' if source.truncated else 'is empty'}"
+            )
         for magic, what in _OTHER_FILES.items():
             if source.head.startswith(magic):
                 raise InputError(f"{path}: unknown format: this is {what}")
         yield source
+
+
+def _sheet(source: Source, stack: ExitStack) -> Source:
+    from bmsd.logs.workbook import write_as_csv
+
+    book, table = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))  # noqa: SIM115
+    book.write(source.head)
+    book.writelines(iter(source.read, b""))
+    book.seek(0)
+    write_as_csv(source.path, book, table)
+    table.seek(0)
+    return Source(source.path, table, table)

@@ -10,6 +10,8 @@ from bmsd.canbus.link.base import Link
 from bmsd.canbus.link.clock import Clock
 from bmsd.canbus.link.socketcan import SocketLink
 from bmsd.canbus.output.plan import Claims, plan_outputs
+from bmsd.canbus.polling.plan import plan_requests
+from bmsd.canbus.polling.poller import Pace, Poller
 from bmsd.config import Config, PackConfig
 from bmsd.errors import InputError
 from bmsd.service.daemon import Daemon
@@ -26,14 +28,17 @@ def assemble(config: Config, clock: Clock | None = None) -> Daemon:
             if _bus(pack) not in buses:
                 buses[_bus(pack)] = (_live_link(pack, clock) if clock else Link(pack.channel), Claims())
         buses[_bus(pack)][1].add_input(pack, decoders[pack.name])
-    packs = []
+    packs, pollers, paces = [], {}, {bus: Pace() for bus in buses}
     for pack in config.packs:
-        link, claims = buses[_bus(pack)]
+        (link, claims), decoder = buses[_bus(pack)], decoders[pack.name]
         with _naming(pack):
-            packs.append(
-                Pack(pack, load_bundle(pack.model), decoders[pack.name], link, plan_outputs(pack, claims))
-            )
-    return Daemon(packs)
+            packs.append(Pack(pack, load_bundle(pack.model), decoder, link, plan_outputs(pack, claims)))
+            requests = plan_requests(decoder.mapping)
+            for request in requests:
+                claims.claim_request(pack, *request.identifier)
+            if requests and clock:
+                pollers[packs[-1]] = Poller(decoder, requests, link, paces[_bus(pack)])
+    return Daemon(packs, pollers)
 
 
 def check(config: Config) -> list[str]:
@@ -45,6 +50,10 @@ def check(config: Config) -> list[str]:
         f"on {pack.link.channel} every {output.period_s:g} s"
         for pack in daemon.packs.values()
         for output in pack.sender.outputs
+    ] + [
+        f"{pack.name}: asks {request.name} on {pack.link.channel} every {request.config.period_s:g} s"
+        for pack in daemon.packs.values()
+        for request in plan_requests(pack.decoder.mapping)
     ]
 
 
@@ -69,8 +78,7 @@ def _bus(pack: PackConfig) -> tuple[str, str]:
 def _live_link(pack: PackConfig, clock: Clock) -> Link:
     if pack.interface == "socketcan":
         return SocketLink(pack.channel, clock)
-    # Importing python-can costs memory and start-up time that SocketCAN does not need.
-    from bmsd.canbus.link.bus import python_can_link
+    from bmsd.canbus.link.bus import python_can_link  # after the database has imported python-can
 
     return python_can_link(pack, clock)
 

@@ -4,10 +4,12 @@ import asyncio
 import bisect
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from bmsd.canbus.link.base import Link
 from bmsd.canbus.link.clock import Clock
+from bmsd.canbus.polling.poller import Poller
+from bmsd.service.faults import Fault
 from bmsd.service.pack import Pack
 
 LATENESS_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0)
@@ -17,7 +19,8 @@ _UNHEALTHY_AFTER_S = 5.0
 class Daemon:
     """Is handed the time, so the same steps serve a real clock, a faster one and a log's."""
 
-    def __init__(self, packs: list[Pack]) -> None:
+    def __init__(self, packs: list[Pack], pollers: Mapping[Pack, Poller] | None = None) -> None:
+        self._pollers = pollers or {}
         self.packs = {pack.name: pack for pack in packs}
         self.links: list[Link] = list(dict.fromkeys(pack.link for pack in packs))
         self.ticks = 0
@@ -52,6 +55,9 @@ class Daemon:
             for pack in packs:
                 pack.tick(now_s)
         due_s = min(self._tick_due_s, *(pack.send(now_s) for pack in packs))
+        for pack, poller in self._pollers.items():
+            due_s = min(due_s, poller.step(now_s))
+            pack.faults.set(Fault.POLLING_HINDERED, poller.hindrance)
         if ticking:
             self.ticks += 1
             self.beat(speed)

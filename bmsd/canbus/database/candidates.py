@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from bmsd.canbus.database.dbc import Dbc, Message
+from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.database.signal import Signal
 from bmsd.config.units import conversion, quantity_of
 
@@ -24,6 +24,8 @@ _SOMETHING_ELSE = re.compile(
     r"\b(12 ?v|lv|aux|sli|motor|inv|dc ?dc|ac|phase|charger|chg|obc|evse|heater|ptc|cabin|amb|outside"
     r"|interior|cool|inlet|outlet|fan|pump|supply|iso|link|pcb|board|shunt)"
 )
+_LOW_VOLTAGE = re.compile(r"\b(12 ?v|24 ?v|lv|low volt|aux|sli|starter|start bat|lead|ibs\b|ebs\b|bordnetz)")
+_TRACTION = re.compile(r"\b(hv|high volt|traction|drive bat|main bat|house)")
 _PART = re.compile(r"\b(cell|brick|module|block|max|min|high|low|(dis)?charge)")
 
 
@@ -43,11 +45,12 @@ class Candidate:
         return self.score >= 3
 
 
-def find_candidates(dbc: Dbc) -> list[Candidate]:
+def find_candidates(dbc: Database) -> list[Candidate]:
     return [found for pair in dbc.all_signals() if (found := _candidate(*pair))]
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
+    """A name in lower case, with spaces between its words."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])|(?<=[A-Z])(?=[A-Z][a-z])|[\W_]+", " ", name[:200])
     return spaced.lower().replace("so c", "soc")
 
@@ -55,7 +58,7 @@ def _words(name: str) -> str:
 def _candidate(message: Message, signal: Signal) -> Candidate | None:
     if message.fault or signal.fault or signal.bits.length < 6 or signal.is_multiplexer:
         return None
-    own, owner = _words(signal.name), _words(message.name)
+    own, owner = words_of(signal.name), words_of(message.name)
     unit_says = None if signal.unit in ("-", "1") else quantity_of(signal.unit)
     for role, (quantity, pattern) in _ROLES.items():
         named, has_unit = bool(re.search(pattern, own)), bool(unit_says and conversion(quantity, signal.unit))
@@ -67,5 +70,6 @@ def _candidate(message: Message, signal: Signal) -> Candidate | None:
             score -= 3 * bool(_SOMETHING_ELSE.search(own)) + 2 * bool(_NOT_A_MEASUREMENT.search(own))
             score -= bool(_NOT_A_MEASUREMENT.search(owner) or _SOMETHING_ELSE.search(owner))
             score -= bool(_PART.search(own)) * (1 if role == "temperature" else 2)
+            score += bool(_TRACTION.search(owner)) - 3 * bool(_LOW_VOLTAGE.search(f"{owner} {own}"))
             return Candidate(role, score, message, signal)
     return None

@@ -1,4 +1,4 @@
-"""One signal of a DBC: where its bits are, and what they mean."""
+"""One signal of a database: where its bits are, and what they mean."""
 
 import math
 import re
@@ -10,7 +10,11 @@ Ranges = tuple[tuple[int, int], ...]  # inclusive
 
 _NO_READING = re.compile(
     r"\bs?na\b|\bn/a\b|(not|un) ?(avail|avbl|valid|calc|init|defined|used|ready)|invalid|unknown|reserved"
-    r"|\binit|\bno (data|value|signal)|(?<!no )(?<!no)(error|fault|fail|fehler)|ung(ü|ue?)ltig|nicht verf"
+    r"|\binit|\bno (data|value|signal)|error|(?<!de)fault|fail|fehler|ung(ü|ue?)ltig|nicht verf"
+)
+_NO_FAULT = re.compile(
+    r"\b(no|not|non|without|kein|ohne)[ -]?(error|fault|fail|fehler)\w*"
+    r"|(error|fault|fehler)[ -]?(free|less|frei)"
 )
 
 
@@ -46,12 +50,28 @@ class Bits:
         data[:] = number.to_bytes(len(data), "big" if self.big_endian else "little")
 
 
+class JoinedBits(Bits):
+    """A field in two parts."""
+
+    __slots__ = ("_high", "_low")
+
+    def __init__(self, high: Bits, low: Bits) -> None:
+        super().__init__(low.start, high.length + low.length, low.big_endian)
+        self._high, self._low, self.size = high, low, max(high.size, low.size)
+
+    def get(self, data: bytes | bytearray) -> int:
+        return self._high.get(data) << self._low.length | self._low.get(data)
+
+    def put(self, data: bytearray, raw: int) -> None:
+        self._high.put(data, raw >> self._low.length)
+        self._low.put(data, raw)
+
+
 @dataclass(eq=False)
 class Signal:
     """Raw codes are the field's bits as an unsigned number, whatever the signal's type."""
 
     name: str
-    line: int
     bits: Bits
     is_signed: bool = False
     is_float: bool = False
@@ -62,6 +82,7 @@ class Signal:
     is_multiplexer: bool = False
     multiplexer: str | None = None  # named only where the DBC has several to choose from
     multiplexer_values: Ranges = ()
+    line: int = 0  # in a DBC
     short_name: str | None = None  # where the DBC keeps the full name in an attribute
     fault: str | None = None  # why it cannot be used
 
@@ -69,7 +90,7 @@ class Signal:
     def not_available(self) -> tuple[int, ...]:
         """The raw codes that the value table says are no reading."""
         texts = {raw: text.lower().replace("_", " ") for raw, text in self.choices.items()}
-        return tuple(raw for raw, text in texts.items() if _NO_READING.search(text))
+        return tuple(raw for raw, text in texts.items() if _NO_READING.search(_NO_FAULT.sub("", text)))
 
     @property
     def top_of_scale(self) -> int | None:

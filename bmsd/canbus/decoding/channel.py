@@ -46,6 +46,10 @@ class Channel:
             self.zero_since_s = time_s
         return time_s - self.zero_since_s < WAKE_UP_S
 
+    def expire(self, time_s: float) -> None:
+        """Make the last reading stale now."""
+        self.read_s = min(self.read_s, time_s - self.stale_after_s - 1e-3)
+
     def fresh(self, time_s: float) -> float | None:
         return self.value if time_s - self.read_s <= self.stale_after_s else None
 

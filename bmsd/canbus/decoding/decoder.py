@@ -4,11 +4,18 @@ import math
 from typing import TYPE_CHECKING
 
 from bmsd.canbus.decoding.cells import CellSummary, summarise
-from bmsd.canbus.decoding.mapping import HIGHEST_CELL_V, ROLES, MappedSignal, Mapping
-from bmsd.canbus.decoding.route import Route, Tap, VoltageTap
+from bmsd.canbus.decoding.derived import Combiner
+from bmsd.canbus.decoding.mapping import HIGHEST_CELL_V, ROLES, MappedMessage, MappedSignal, Mapping
+from bmsd.canbus.decoding.route import Reader, Route
 from bmsd.canbus.decoding.sampler import Sampler
+from bmsd.canbus.decoding.senders import Senders
+from bmsd.canbus.decoding.suspicion import Watch
+from bmsd.canbus.decoding.tap import Tap, VoltageTap
+from bmsd.canbus.decoding.unpack import ContainerRoute, FastPacketRoute, IsoTpRoute
 from bmsd.canbus.decoding.wake import VoltageGate
 from bmsd.canbus.frame import Frame, Kind, format_id
+from bmsd.canbus.transport import BrokenTransferError, Transport
+from bmsd.canbus.transport.j1939 import Transfers, pgn_of
 from bmsd.config import PackConfig
 from bmsd.config.text import printable
 from bmsd.estimation.types import Sample
@@ -18,7 +25,7 @@ if TYPE_CHECKING:
 
 OUTCOMES = (
     *("accepted", "unmapped", "error_frame", "remote_frame", "too_short", "not_available"),
-    *("impossible", "waking", "bad_crc", "bad_counter", "other_source"),
+    *("impossible", "waking", "bad_crc", "bad_counter", "other_source", "part", "broken_transfer"),
 )
 _REFUSALS = {
     "too_short": "comes in frames of {value:.0f} bytes, too short to hold it",
@@ -37,32 +44,71 @@ class PackDecoder:
         self.pack = pack
         self.mapping = mapping = Mapping(pack)
         self.counts = dict.fromkeys(OUTCOMES, 0)  # each frame has one outcome
-        self.suspicion: str | None = None  # that a signal is misread, and the remedy
         self.used_identifiers = mapping.dbc.identifiers
-        self.id_filters = [mapped.filter for mapped in mapping.messages]
-        self.fd = any(mapped.message.is_fd for mapped in mapping.messages)
+        self.id_filters = list(dict.fromkeys(f for mapped in mapping.messages for f in mapped.filters))
+        self.fd = any(mapped.is_fd for mapped in mapping.messages)
+        self.why_unasked = "" if pack.poll else "it comes only when asked for, and poll = true is not set"
 
         self._gate = VoltageGate()
-        taps = {mapped: self._tap(mapped) for mapped in mapping.signals}
+        is_part = {part for derivation in mapping.derivations.values() for part in derivation.parts}
+        taps = {mapped: Tap(mapped) if mapped in is_part else self._tap(mapped) for mapped in mapping.signals}
         self._taps = {role: [taps[mapped] for mapped in mapping.of_role(role)] for role in ROLES}
+        first = {role: self._taps[role][0] for role in ("current", "voltage")}
+        self._combiners: dict[str, Combiner] = {}
+        for role, derivation in mapping.derivations.items():
+            whole = self._tap(derivation.whole)
+            self._combiners[role] = Combiner(derivation, self._taps[role], whole)
+            self._taps[role] = [whole]
         self._channels = {role: [tap.channel for tap in self._taps[role]] for role in ROLES}
         self._sampler = Sampler(self._channels, pack.signals.constant_temperature_c, self._gate)
-        routes = [
-            Route(mapped, [taps[signal] for signal in mapped.signals], mapping.new_protection(mapped.message))
-            for mapped in mapping.messages
+
+        readers = self._readers(taps)
+        self._standard = {m.filter.can_id: r for m, r in readers.items() if not m.filter.is_extended}
+        self._extended = {
+            m.filter.can_id: r for m, r in readers.items() if m.filter.is_extended and m.filter.is_exact
+        }
+        patience_s = max(pack.stale_after_s, first["current"].channel.stale_after_s, 10)
+        self._groups = [
+            Senders(m, reader, patience_s) for m, reader in readers.items() if not m.filter.is_exact
         ]
-        self._standard = {r.filter.can_id: r for r in routes if not r.filter.is_extended}
-        self._extended = {r.filter.can_id: r for r in routes if r.filter.is_extended and r.filter.is_exact}
-        # For each J1939 group, the source address that is followed and when it was last heard.
-        self._groups = {route: (-1, -math.inf) for route in routes if not route.filter.is_exact}
+        long = {pgn_of(mapped.message.can_id) for mapped in readers if len(mapped.filters) > 1}
+        self._transfers = Transfers(long) if long else None
+        lone = self._taps["temperature"] if len(self._taps["temperature"]) == 1 else []
+        self._watch = Watch(mapping, first["current"], self._taps["voltage"][0], lone, self._groups)
         self._now_s = -math.inf
 
     def _tap(self, mapped: MappedSignal) -> Tap:
         if mapped.role == "voltage":
-            return VoltageTap(
-                mapped, None if self.pack.signals.voltage.range else self.pack.series, self._gate
-            )
+            series = None if self.pack.signals.voltage.range else self.pack.series
+            return VoltageTap(mapped, series, self._gate)
         return Tap(mapped)
+
+    def _readers(self, taps: dict[MappedSignal, Tap]) -> dict[MappedMessage, Reader]:
+        readers: dict[MappedMessage, Reader] = {}
+        containers: dict[tuple[int, bool], dict[int | None, Route]] = {}
+        for mapped in self.mapping.messages:
+            message, roles = mapped.message, {signal.role for signal in mapped.signals}
+            combiners = [combiner for role, combiner in self._combiners.items() if role in roles]
+            route = Route([taps[s] for s in mapped.signals], self.mapping.new_protection(message), combiners)
+            if mapped.transport == Transport.ISOTP:
+                readers[mapped] = IsoTpRoute(route, mapped.counts_length)
+            elif mapped.transport == Transport.FAST_PACKET:
+                readers[mapped] = FastPacketRoute(route)
+            elif mapped.transport == Transport.CONTAINER:
+                containers.setdefault(message.identifier, {})[message.header_id] = route
+                readers[mapped] = ContainerRoute(containers[message.identifier])
+            else:
+                readers[mapped] = route
+        return readers
+
+    @property
+    def suspicions(self) -> dict[str, str]:
+        """By kind, each sign of the last hour that a signal is misread, with its remedy."""
+        return self._watch.suspicions
+
+    @property
+    def suspicion(self) -> str | None:
+        return ". Also, ".join(self.suspicions.values()) or None
 
     @property
     def filters(self) -> "list[CanFilter]":
@@ -75,8 +121,10 @@ class PackDecoder:
     def feed(self, time_s: float, can_id: int, is_extended: bool, data: bytes | bytearray) -> None:
         """Take one data frame."""
         route = (self._extended if is_extended else self._standard).get(can_id)
-        if route is None and (route := self._group(time_s, can_id, is_extended)) is None:
-            return
+        if route is None:
+            if (found := self._j1939(time_s, can_id, is_extended, data)) is None:
+                return
+            route, data = found
         if time_s < self._now_s:
             time_s = self._now_s
         elif time_s >= self._sampler.end_s:
@@ -84,16 +132,28 @@ class PackDecoder:
         self._now_s = time_s
         self.counts[route.read(time_s, data)] += 1
 
-    def _group(self, time_s: float, can_id: int, is_extended: bool) -> Route | None:
-        """Two packs may send the same group, and mixing them would be worse than following one."""
-        outcome = "unmapped"
-        for route, (address, heard_s) in self._groups.items():
-            if route.filter.matches(can_id, is_extended):
-                if can_id & 0xFF == address or time_s - heard_s > max(self.pack.stale_after_s, 10):
-                    self._groups[route] = can_id & 0xFF, time_s
-                    return route
-                outcome = "other_source"
-        self.counts[outcome] += 1
+    def _j1939(
+        self, time_s: float, can_id: int, is_extended: bool, data: bytes | bytearray
+    ) -> tuple[Reader, bytes | bytearray] | None:
+        """The reader and message of a frame that no exact identifier matches, or None once it is counted."""
+        if is_extended and self._transfers and self._transfers.takes(can_id):
+            try:
+                whole = self._transfers.push(time_s, can_id, data)
+            except BrokenTransferError:
+                self.count("broken_transfer")
+                return None
+            if whole is None:
+                self.count("part" if self._transfers.is_open(can_id) else "unmapped")
+                return None
+            can_id, data = whole
+            for priority in range(8):
+                if exact := self._extended.get(priority << 26 | can_id):
+                    return exact, data
+        groups = [group for group in self._groups if group.mapped.filter.matches(can_id, is_extended)]
+        for group in groups:
+            if group.admit(time_s, can_id & 0xFF, data):
+                return group.reader, data
+        self.count("other_source" if groups else "unmapped")
         return None
 
     def count(self, outcome: str) -> None:
@@ -114,11 +174,21 @@ class PackDecoder:
         """
         self._sampler.close_until(time_s)
         self._now_s = max(self._now_s, self._sampler.end_s - 1)
-        return self._sampler.take()
+        samples = self._sampler.take()
+        self._watch.check(time_s, samples)
+        return samples
 
     def finish(self) -> list[Sample]:
         """The remaining samples at the end of a log."""
-        return self._sampler.finish()
+        samples = self._sampler.finish()
+        self._watch.check(self._now_s + 2, samples)
+        return samples
+
+    def expects(self, role: str, time_s: float) -> bool:
+        """Whether a role's silence is a fault. A profile maps cells that many of its packs never send."""
+        if self.pack.profile and role in ("cell_voltages", "cell_temperatures"):
+            return any(channel.fresh(time_s) is not None for channel in self._channels[role])
+        return bool(self._channels[role])
 
     def reference_soc(self, time_s: float) -> float | None:
         return next((channel.fresh(time_s) for channel in self._channels["reference_soc"]), None)
@@ -139,7 +209,8 @@ class PackDecoder:
 
     def why_missing(self, role: str) -> str:
         """Why a mapped role has no value, for a person to read."""
-        tap = self._taps[role][0]
+        combiner = self._combiners.get(role)
+        tap = (combiner and combiner.missing(self._now_s)) or self._taps[role][0]
         message, series = tap.mapped.message, self.pack.series
         if tap.refused is None and tap.channel.read_s == -math.inf:
             cause = f"is not heard (identifier {format_id(*message.identifier)})"
@@ -150,4 +221,6 @@ class PackDecoder:
             cause = _REFUSALS[reason].format(value=value)
             if role == "voltage" and reason == "impossible" and series and value > series * HIGHEST_CELL_V:
                 cause = f"reads {value:g} V, too much for series = {series}; check the count and the scale"
+        if self.why_unasked and any(reply.identifier == message.identifier for reply in self.mapping.replies):
+            cause += f"; {self.why_unasked}"
         return f"the {role} signal {printable(tap.mapped.name)} {cause}"

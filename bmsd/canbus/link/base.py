@@ -1,11 +1,12 @@
 """One CAN channel, shared by the packs on it. A link never raises or blocks: it reports and retries."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.frame import IdFilter
 
 # A "word" is an identifier with SocketCAN's flags, from linux/can.h.
 EXTENDED = 0x80000000
@@ -65,6 +66,7 @@ class Link:
         self.errors = Counter(dict.fromkeys((*_ERROR_BITS, "other"), 0))
         self.heard_s: dict[int, float | None] = {}  # when another node last sent each of our identifiers
         self._decoders: list[PackDecoder] = []
+        self._listeners: dict[Receiver, Sequence[IdFilter]] = {}
         self._routes = _Routes(self._find_receivers)
 
     def add_decoder(self, decoder: PackDecoder) -> None:
@@ -72,6 +74,18 @@ class Link:
 
     def add_output(self, word: int) -> None:
         self.heard_s[word] = None
+
+    def listen(self, filters: Sequence[IdFilter], receiver: Receiver) -> None:
+        """Hand over other nodes' data frames that match, from now on."""
+        self._listeners[receiver] = filters
+        self._refilter()
+
+    def ignore(self, receiver: Receiver) -> None:
+        del self._listeners[receiver]
+        self._refilter()
+
+    def _refilter(self) -> None:
+        self._routes.clear()
 
     def poll(self, now_s: float) -> None:
         """Open the link if it is down, and hand over every frame that arrived by `now_s`."""
@@ -89,7 +103,11 @@ class Link:
         decoders = [decoder for decoder in self._decoders if decoder.maps(word & ID_MASK, word >= EXTENDED)]
         if word & REMOTE:
             return [_remote_counter(decoder) for decoder in decoders]
-        return [*([self._hear] if word in self.heard_s else []), *(decoder.feed for decoder in decoders)]
+        receivers: list[Receiver] = [self._hear] if word in self.heard_s else []
+        for receiver, filters in list(self._listeners.items()):  # a link's thread may be the caller
+            if any(chosen.matches(word & ID_MASK, word >= EXTENDED) for chosen in filters):
+                receivers.append(receiver)
+        return [*receivers, *(decoder.feed for decoder in decoders)]
 
     def _hear(self, time_s: float, can_id: int, is_extended: bool, data: bytes) -> None:
         self.heard_s[word_of(can_id, is_extended)] = time_s

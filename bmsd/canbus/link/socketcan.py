@@ -34,15 +34,20 @@ _QUEUED_TOO_LONG_S = 0.2
 Filter = tuple[int, int]  # word, mask
 
 
+def set_filters(raw: socket.socket, filters: Sequence[Filter]) -> None:
+    packed = b"".join(
+        struct.pack("=II", *entry) for entry in (filters if len(filters) <= _MOST_FILTERS else [(0, 0)])
+    )
+    raw.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FILTER, packed)
+
+
 def open_socket(channel: str, filters: Sequence[Filter]) -> socket.socket:
     """A bound raw CAN socket. OSError unless the interface exists and is up."""
     if not hasattr(socket, "AF_CAN"):
         raise OSError(errno.EAFNOSUPPORT, "no SocketCAN")
     raw = socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW)
     try:
-        if len(filters) <= _MOST_FILTERS:
-            packed = b"".join(struct.pack("=II", *entry) for entry in filters)
-            raw.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FILTER, packed)
+        set_filters(raw, filters)
         raw.setsockopt(socket.SOL_CAN_RAW, _CAN_RAW_ERR_FILTER, ID_MASK)
         raw.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FD_FRAMES, 1)
         raw.bind((channel,))
@@ -98,9 +103,17 @@ class SocketLink(Link):
 
     def _filters(self) -> list[Filter]:
         filters = {(word, EXTENDED | ID_MASK) for word in self.heard_s}
-        for decoder in self._decoders:
-            filters |= {(word_of(f.can_id, f.is_extended), EXTENDED | f.mask) for f in decoder.id_filters}
+        for chosen in (*(decoder.id_filters for decoder in self._decoders), *self._listeners.values()):
+            filters |= {(word_of(f.can_id, f.is_extended), EXTENDED | f.mask) for f in chosen}
         return sorted(filters)
+
+    def _refilter(self) -> None:
+        super()._refilter()
+        try:
+            if self._socket is not None:
+                set_filters(self._socket, self._filters())
+        except OSError as error:
+            self._fail(error)
 
     def _open(self, now_s: float) -> None:
         try:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from bmsd.canbus.database.dbc import Dbc, Message
+from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.database.signal import Signal
 from bmsd.canbus.frame import FD_LENGTHS, STANDARD_MASK, format_id
 from bmsd.canbus.link.base import word_of
@@ -11,6 +11,7 @@ from bmsd.canbus.protection import Protection
 from bmsd.config import units
 from bmsd.config.service import OutputConfig, OutputSignalConfig
 from bmsd.config.text import printable, quoted
+from bmsd.errors import InputError
 from bmsd.estimation.types import Status
 from bmsd.quantities import QUANTITIES
 
@@ -43,6 +44,12 @@ def _to_signal_unit(mapped: OutputSignalConfig, signal: Signal) -> tuple[float, 
             f"has the unit {quoted(signal.unit)}, which is not one of {mapped.value}; give a scale"
         )
     return 1 / conversion[0], -conversion[1] / conversion[0]
+
+
+def _lies_in(signal: Signal, first_bits: int) -> bool:
+    data = bytearray(signal.bits.size)
+    signal.bits.put(data, signal.bits.mask)
+    return int.from_bytes(data, "little") < 1 << first_bits
 
 
 class _Field:
@@ -82,7 +89,9 @@ class _Field:
 
 
 class Output:
-    def __init__(self, dbc: Dbc, message: Message, config: OutputConfig) -> None:
+    def __init__(self, dbc: Database, message: Message, config: OutputConfig) -> None:
+        if message.header_id is not None or message.length > 64:
+            raise InputError(f"{dbc.place(message)}: {quoted(message.name)} is not a frame of its own")
         self.name = printable(message.name)
         self.can_id = message.can_id if config.id is None else config.id
         self.is_extended = message.is_extended if config.id is None else config.id > STANDARD_MASK
@@ -99,11 +108,16 @@ class Output:
         stamped = [
             dbc.signal_of(message, name) for name in (config.counter, config.crc and config.crc.name) if name
         ]
+        if config.e2e:
+            taken = 12 if config.e2e.profile == 2 else 24
+            stamped = [signal for signal in message.signals if _lies_in(signal, taken)]
         # Constants go first: a multiplexer's decides which other signals the frame has.
         for signal in sorted(
             message.signals, key=lambda s: s not in mapped or isinstance(mapped[s].value, str)
         ):
             try:
+                if signal in stamped and signal.bits.size > len(self._blank):
+                    raise ValueError(f"does not fit in the {len(self._blank)} bytes of its message")
                 if signal not in stamped:
                     self._add(message, signal, mapped.get(signal))
             except ValueError as error:
@@ -121,8 +135,11 @@ class Output:
         )
 
     def _add(self, message: Message, signal: Signal, mapped: OutputSignalConfig | None) -> None:
+        fits = signal.bits.size <= len(self._blank)
+        if mapped is not None and not fits:
+            raise ValueError(f"does not fit in the {len(self._blank)} bytes of its message")
         if mapped is None:
-            if signal.fault or not self._carries(message, signal):
+            if signal.fault or not fits or not self._carries(message, signal):
                 return
             if not signal.not_available:
                 raise ValueError(

@@ -1,7 +1,10 @@
 """Which frames a pack sends. It is a vehicle's bus: an identifier has one sender."""
 
-from bmsd.canbus.database.dbc import Dbc, Message, load_dbc
+from bmsd.canbus.database.load import load_database
+from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.frame import format_id
+from bmsd.canbus.link.base import word_of
 from bmsd.canbus.output.message import Output
 from bmsd.config import PackConfig
 from bmsd.config.service import OutputConfig
@@ -25,9 +28,19 @@ class Claims:
     def __init__(self) -> None:
         self._inputs: list[tuple[PackConfig, PackDecoder]] = []
         self._outputs: dict[int, str] = {}
+        self._requests: set[int] = set()
 
     def add_input(self, pack: PackConfig, decoder: PackDecoder) -> None:
         self._inputs.append((pack, decoder))
+
+    def claim_request(self, pack: PackConfig, can_id: int, is_extended: bool) -> None:
+        """Several requests, and several packs, may share one, but no output may."""
+        if (word := word_of(can_id, is_extended)) in self._outputs and word not in self._requests:
+            raise InputError(
+                f"request: {format_id(can_id, is_extended)} is already sent by {self._outputs[word]}"
+            )
+        self._requests.add(word)
+        self._outputs[word] = f"a request of pack {quoted(pack.name)}"
 
     def claim(self, pack: PackConfig, output: Output, message: Message) -> None:
         key = (output.can_id, output.is_extended)
@@ -63,7 +76,7 @@ def plan_outputs(pack: PackConfig, claims: Claims) -> list[Output]:
             dbc = _dbc_of(pack, config)
             message = dbc.message(config.message)
             if message.fault:
-                raise InputError(f"{dbc.path}: line {message.line}: the message {message.fault}")
+                raise InputError(f"{dbc.place(message)}: the message {message.fault}")
             outputs.append(Output(dbc, message, _complete(config, message)))
             claims.claim(pack, outputs[-1], message)
         except InputError as error:
@@ -71,10 +84,10 @@ def plan_outputs(pack: PackConfig, claims: Claims) -> list[Output]:
     return outputs
 
 
-def _dbc_of(pack: PackConfig, config: OutputConfig) -> Dbc:
+def _dbc_of(pack: PackConfig, config: OutputConfig) -> Database:
     if config.dbc is not None:
-        return load_dbc(config.dbc)
-    candidates = [load_dbc(pack.dbc_path), load_dbc(DBC_PATH)]
+        return load_database(config.dbc)
+    candidates = [load_database(pack.dbc_path), load_database(DBC_PATH)]
     return next(
         (d for d in candidates if any(m.answers_to(config.message) for m in d.messages)), candidates[0]
     )
@@ -84,7 +97,7 @@ def _complete(config: OutputConfig, message: Message) -> OutputConfig:
     """bmsd's own messages need no mapping."""
     if config.signals:
         return config
-    own = [m for m in load_dbc(DBC_PATH).messages if any(signal.name == "Crc" for signal in m.signals)]
+    own = [m for m in load_database(DBC_PATH).messages if any(signal.name == "Crc" for signal in m.signals)]
     if _layout(message) not in map(_layout, own):
         raise InputError("needs a [pack.output.signals] table")
     signals = {

@@ -21,7 +21,7 @@ _ERROR_FLAG = 0x20000000
 _LOGGED = re.compile(
     rf"\s*\(({SECONDS})\)\s+(\S+)\s+({HEX}{{1,8}})#(?:([Rr])\d?|(#{HEX})?({HEX}*))(?:_{HEX})?(?:\s+[RTrt])?\s*"
 )
-_SHOWN = rf"(\S+)\s+(?:[RT]X\s+\S\s+\S\s+)?({HEX}{{3}}|{HEX}{{8}})\s+\[(\d\d?)\](.*)"
+_SHOWN = rf"(\S+)\s+(?:[RT]X\s+\S\s+\S\s+)?({HEX}{{1,8}})\s+\[(\d\d?)\](.*)"
 _SHOWN_WITH_TIME = re.compile(rf"\s*\(({SECONDS}|[-\d]{{10}} [\d:.]+)\)\s+{_SHOWN}")
 SHOWN_WITHOUT_TIME = re.compile(rf"\s*{_SHOWN}")
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 from bmsd.canbus.decoding.decoder import PackDecoder
 from bmsd.canbus.frame import Frame
@@ -19,18 +20,16 @@ Second = tuple[Sample, float | None]  # with the pack's own SOC
 def pack_frames(
     log: CanLog, decoder: PackDecoder, bus: str | None, mapped_only: bool = True
 ) -> Iterator[Frame]:
-    pack = decoder.pack
     frames = mapped_frames(log, decoder.id_filters) if mapped_only else log.frames()
-    channel = pack.channel if "channel" in pack.model_fields_set else None
-    # The current is the first role, so its message is the first.
-    return one_bus(log, frames, bus, decoder.id_filters[0], channel)
+    return one_bus(log, frames, bus, decoder)
 
 
 def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[Second]:
     """The seconds that have a current, and one empty sample in each gap between them."""
     last_s: float | None = None
     has_voltage = False
-    for sample, reference_soc in _seconds(pack_frames(log, decoder, bus), decoder):
+    path = log.source.path
+    for sample, reference_soc in _seconds(pack_frames(log, decoder, bus), decoder, path):
         if sample.current_a is None:
             continue
         if last_s is not None and sample.time_s > last_s + 1:
@@ -39,7 +38,6 @@ def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[S
         has_voltage |= sample.voltage_v is not None
         yield sample, reference_soc
     decoder.counts["unmapped"] += log.passed_over
-    path = log.source.path
     if last_s is None:
         cause = decoder.why_missing("current")
         if log.stray_lines > sum(decoder.counts.values()):
@@ -48,21 +46,31 @@ def decode_log(log: CanLog, decoder: PackDecoder, bus: str | None) -> Iterator[S
             )
         raise InputError(f"{path}: nothing to decode: {cause}")
     for role, age_s in decoder.ages(last_s).items():
-        if age_s is None or (role == "voltage" and not has_voltage):
+        if (age_s is None and decoder.expects(role, last_s)) or (role == "voltage" and not has_voltage):
             logger.warning("%s: %s", path, decoder.why_missing(role))
 
 
-def _seconds(frames: Iterator[Frame], decoder: PackDecoder) -> Iterator[Second]:
+def _seconds(frames: Iterator[Frame], decoder: PackDecoder, path: Path) -> Iterator[Second]:
     end_s, feed = -math.inf, decoder.feed
+    told: set[str] = set()
+
+    def tell() -> None:
+        for kind, suspicion in decoder.suspicions.items():
+            if kind not in told:
+                told.add(kind)
+                logger.warning("%s: %s", path, suspicion)
+
     for frame in frames:
         if frame.time_s >= end_s:
             yield from _with_reference(decoder.advance(frame.time_s), decoder)
+            tell()
             end_s = math.floor(frame.time_s) + 1
         if frame.kind:
             decoder.take(frame)
         else:
             feed(frame.time_s, frame.can_id, frame.is_extended, frame.data)
     yield from _with_reference(decoder.finish(), decoder)
+    tell()
 
 
 def _with_reference(samples: list[Sample], decoder: PackDecoder) -> list[Second]:

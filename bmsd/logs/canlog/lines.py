@@ -19,6 +19,7 @@ class LineFormat(ABC):
     """A format with a frame a line. It is built from the file's first lines."""
 
     name: str
+    tick_s: float | None = None  # the unit that is assumed for a clock that states none
 
     def __init__(self, head: Sequence[str]) -> None:  # noqa: B027
         pass
@@ -51,6 +52,10 @@ def hex_bytes(words: Sequence[str], length: int) -> bytes:
     if len(data) != length:
         raise ValueError("too few bytes")
     return data
+
+
+def based_bytes(words: Sequence[str], length: int, base: int) -> bytes:
+    return hex_bytes(words if base == 16 else [f"{int(word):02x}" for word in words[:length]], length)
 
 
 def number(text: str) -> float:

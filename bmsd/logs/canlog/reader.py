@@ -8,15 +8,18 @@ from bmsd.canbus.frame import Frame, IdFilter
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
 from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
+from bmsd.logs.canlog.columns import PYTHON_CAN_HEADER, Columns, PythonCanCsv, column_header
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
-from bmsd.logs.canlog.savvycan import SavvyCan, savvycan_header
-from bmsd.logs.canlog.vendors import Asc, Crtd, Trc
+from bmsd.logs.canlog.vendors import Asc, Busmaster, CanHacker, Crtd, Trc
 from bmsd.logs.source import Source
+from bmsd.logs.table.header import lacks_header, no_header
 
 logger = logging.getLogger(__name__)
 
-FORMATS = "candump -l, candump -ta, ASC, BLF, TRC, MF4, SavvyCAN CSV and CRTD"
-_LINE_FORMATS = (Candump, CandumpScreen, Crtd, Asc, Trc)
+FORMATS = (
+    "candump -l, candump -ta, ASC, BLF, TRC, MF4, pcap, CRTD, BUSMASTER, CANHacker, and CSV as of SavvyCAN"
+)
+_LINE_FORMATS = (Candump, CandumpScreen, Crtd, Asc, Trc, CanHacker, Busmaster)
 _HEAD_LINES = 1000
 _STRAY = (ValueError, IndexError, KeyError)
 _HALF_A_BYTE = re.compile(rf"[ ,;\t]{HEX}")  # at the end of a cut file, where bytes may lack a leading zero
@@ -29,6 +32,7 @@ class CanLog:
     def __init__(self, source: Source, form: LineFormat | str) -> None:
         self.source, self._form = source, form
         self.format = form if isinstance(form, str) else form.name
+        self.tick_s = None if isinstance(form, str) else form.tick_s
         self.passed_over = 0  # sound frames that no filter matched and that were not handed on
         self.stray_lines = 0
         self._first_stray = 0
@@ -84,8 +88,10 @@ def recognise(source: Source) -> CanLog | None:
     if name := binary_format(source.head):
         return CanLog(source, name)
     head = source.head_lines[:_HEAD_LINES]
-    if savvycan_header(head):
-        return CanLog(source, SavvyCan(head))
+    if head[0].strip() == PYTHON_CAN_HEADER:
+        return CanLog(source, PythonCanCsv(head))
+    if column_header(head):
+        return CanLog(source, Columns(head))
     counts = {kind: _frames_in(kind(head), head) for kind in _LINE_FORMATS}
     best = max(counts, key=counts.__getitem__)
     return CanLog(source, best(head)) if counts[best] else None
@@ -113,6 +119,8 @@ def refusal(source: Source, tables_too: bool) -> InputError:
             f"{source.path}: these frames have no timestamps, so the current cannot be integrated over time. "
             "Record again with `candump -l can0`, or any logger that writes times"
         )
+    if tables_too and lacks_header(source):
+        return no_header(source)
     table = (
         ". A table needs a header such as time_s,current_a,voltage_v,temperature_c, or --column ROLE=HEADER"
         if tables_too

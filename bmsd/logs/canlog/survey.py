@@ -57,7 +57,7 @@ def survey(log: CanLog, candidates: Sequence[Candidate], bus: str | None) -> dic
             continue
         match = pgn_filter(message.can_id) if message.is_j1939 else exact_filter(*message.identifier)
         readers[match].append((candidate.signal, selectors, record))
-    for frame in one_bus(log, mapped_frames(log, list(readers)), bus, None, None) if readers else ():
+    for frame in one_bus(log, mapped_frames(log, list(readers)), bus) if readers else ():
         if frame.kind != Kind.DATA:
             continue
         exact = readers.get(exact_filter(frame.can_id, frame.is_extended), [])

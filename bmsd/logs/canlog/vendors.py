@@ -1,16 +1,18 @@
-"""Vector's ASC, PEAK's TRC and OVMS's CRTD.
+"""Vector's ASC, PEAK's TRC, OVMS's CRTD, and the logs of CANHacker and BUSMASTER.
 
-python-can reads the first two, but it stops at a cut line, and cannot say what it skipped.
+python-can reads the first two, but it stops at a cut line, and passes over symbolic names without a word.
 """
 
 import re
 from collections.abc import Sequence
 
 from bmsd.canbus.frame import FD_LENGTHS, Frame
+from bmsd.logs.canlog.clock import LoopingClock
 from bmsd.logs.canlog.lines import (
     HEX,
     SECONDS,
     LineFormat,
+    based_bytes,
     data_frame,
     error_frame,
     hex_bytes,
@@ -20,6 +22,8 @@ from bmsd.logs.canlog.lines import (
 
 _ASC_HEADER = re.compile(r"(date|base|(no )?internal events|(begin|end) triggerblock)\b|//", re.IGNORECASE)
 _ASC_EVENT = re.compile(r"start of|statistic|status|log trigger|j1939tp|sv:|txrq|:=", re.IGNORECASE)
+_ASC_NUMBER = re.compile(r"\bID = (\d+)([xX]?)")  # always decimal
+_BUSMASTER = re.compile(r"\s*(\d+):(\d+):(\d+):(\d{1,4})\s+[RT]x\s+(\d+)\s+(\w+)\s+([sx]r?)\s+(\d+)(.*)")
 _CRTD = re.compile(rf"\s*({SECONDS})\s+(\d{{0,3}})(?:[RT](11|29)\s+({HEX}{{1,8}})\b|(C[A-Z]{{2}})\b)(.*)")
 
 
@@ -47,15 +51,18 @@ class Asc(LineFormat):
             if _ASC_EVENT.search(text):
                 return None
             raise ValueError("not a frame")
+        # A log that was made with a database has a message's name first, and its number at the end.
+        found = _ASC_NUMBER.search(text)
+        identifier = (int(found[1]), bool(found[2])) if found else self._identifier(words[0])
         if words[2].lower() == "r":
-            return remote_frame(time_s, *self._identifier(words[0]), bus, line)
-        data = self._data(words[4:], min(int(words[3], self._base), 8))
-        return data_frame(time_s, *self._identifier(words[0]), data, bus, line)
+            return remote_frame(time_s, *identifier, bus, line)
+        data = based_bytes(words[4:], min(int(words[3], self._base), 8), self._base)
+        return data_frame(time_s, *identifier, data, bus, line)
 
     def _fd(self, time_s: float, words: list[str], line: int) -> Frame:
         bus, _, identifier, *rest = words
         _, _, _, length, *rest = rest if rest[0].isdecimal() else rest[1:]  # after the message's name, if any
-        data = self._data(rest, int(length))
+        data = based_bytes(rest, int(length), self._base)
         # Classic frames may be logged in this form too, and the third field after the data tells.
         flags = int(rest[len(data) + 2], 16) if len(rest) > len(data) + 2 else 0x1000
         if flags & 0x10:
@@ -64,11 +71,6 @@ class Asc(LineFormat):
 
     def _identifier(self, word: str) -> tuple[int, bool]:
         return int(word.rstrip("xX"), self._base), word[-1] in "xX"
-
-    def _data(self, words: list[str], length: int) -> bytes:
-        return hex_bytes(
-            words if self._base == 16 else [f"{int(word):02x}" for word in words[:length]], length
-        )
 
 
 class Trc(LineFormat):
@@ -115,3 +117,48 @@ class Crtd(LineFormat):
             return error_frame(number(time), bus or "1", line) if comment == "CER" else None
         data = bytes(int(word, 16) for word in rest.split())
         return data_frame(number(time), int(identifier, 16), width == "29", data, bus or "1", line)
+
+
+class CanHacker(LineFormat):
+    name = "CANHacker trace"
+
+    def __init__(self, head: Sequence[str]) -> None:
+        # A table of bare numbers could pass for its lines.
+        self._has_header = any(re.match(r"\s*Time\s+ID\s+DLC\s+Data", text) for text in head[:20])
+        self._clock = LoopingClock(60)
+
+    def parse(self, text: str, line: int) -> Frame | None:
+        time, identifier, length, *words = text.split()
+        if time == "Time":
+            return None
+        if not (self._has_header and re.fullmatch(SECONDS, time)):
+            raise ValueError("not a frame")
+        can_id, is_extended = int(identifier, 16), len(identifier) > 3
+        if words[:1] in (["RTR"], ["Remote"]):
+            return remote_frame(self._clock(number(time)), can_id, is_extended, "0", line)
+        data = hex_bytes(words, int(length))
+        return data_frame(self._clock(number(time)), can_id, is_extended, data, "0", line)
+
+
+class Busmaster(LineFormat):
+    name = "BUSMASTER log"
+
+    def __init__(self, head: Sequence[str]) -> None:
+        settings = {text.strip("* ").upper() for text in head if text.startswith("***")}
+        self._base, self._deltas = 10 if "DEC" in settings else 16, "RELATIVE MODE" in settings
+        self._clock, self._time_s = LoopingClock(86_400), 0.0
+
+    def parse(self, text: str, line: int) -> Frame | None:
+        if text.startswith("***"):
+            return None
+        if not (found := _BUSMASTER.match(text)):
+            raise ValueError("not a frame")
+        hours, minutes, seconds, tenths_of_ms, bus, identifier, kind, length, rest = found.groups()
+        time_s = 3600 * int(hours) + 60 * int(minutes) + int(seconds) + int(tenths_of_ms) / 1e4
+        self._time_s = time_s = self._time_s + time_s if self._deltas else self._clock(time_s)
+        can_id, is_extended = int(identifier, 16 if "x" in identifier.lower() else self._base), "x" in kind
+        if "r" in kind:
+            return remote_frame(time_s, can_id, is_extended, bus, line)
+        return data_frame(
+            time_s, can_id, is_extended, based_bytes(rest.split(), int(length), self._base), bus, line
+        )

@@ -31,10 +31,11 @@ ROLES = {
         "time_s",
         "time",
         (
-            "(test|total|elapsed|run|relative|rel)time|elapsed",
+            "(test|total|elapsed|run(ning)?|relative|rel|prog(ram)?|cumulative)time|elapsed|test|programmdauer",
             "time|t|zeit|seconds",
-            "(unix|epoch|absolute|system)?(time|timestamp)(utc)?|date(and)?time(utc)?",
+            "(unix|epoch|absolute|system|real|dpt)?(time|timestamp)(utc)?|date(and)?time(utc)?",
             "date",
+            "steptime",
         ),
     ),
     "current": Role(
@@ -43,7 +44,11 @@ ROLES = {
     "voltage": Role(
         "voltage_v",
         "voltage",
-        (f"{_OWNER}voltage(measured)?", "[uv](batt?|pack)?|volts?|spannung|ecell|ewe", "cellvoltage"),
+        (
+            f"{_OWNER}voltage(measured)?",
+            "[uv](batt?|pack)?|volts?|spannung|ecell|ewe|potential",
+            "cellvoltage",
+        ),
     ),
     "temperature": Role(
         "temperature_c",
@@ -121,6 +126,11 @@ def _rank(title: str, role: Role) -> int | None:
     return next((rank for rank, pattern in enumerate(role.names) if re.fullmatch(pattern, name)), None)
 
 
+def is_whole_time(title: str) -> bool:
+    """Whether a title says that its time runs through the whole test."""
+    return _rank(title, ROLES["time"]) in (-1, 0)
+
+
 def _candidates(titles: Sequence[str], role: str, chosen: Mapping[str, str]) -> list[int]:
     """The positions of the titles that fit a role best."""
     if role in chosen:
@@ -130,7 +140,7 @@ def _candidates(titles: Sequence[str], role: str, chosen: Mapping[str, str]) -> 
     return [n for n, rank in ranks.items() if rank == min(ranks.values())]
 
 
-def _best_line(lines: Sequence[str], chosen: Mapping[str, str]) -> tuple[int, int, str, list[str]]:
+def best_line(lines: Sequence[str], chosen: Mapping[str, str]) -> tuple[int, int, str, list[str]]:
     """How many required columns the likeliest header has, its line, its delimiter and its titles."""
     best: tuple[int, int, str, list[str]] = (0, 0, ",", [])
     for number, line in enumerate(lines[:_TITLE_LINES], 1):
@@ -152,11 +162,27 @@ def _numbers_follow(lines: Sequence[str], titles: list[str]) -> bool:
 
 
 def looks_like_table(source: Source, options: TableOptions) -> bool:
-    return _best_line(source.head_lines, options.columns)[0] >= 2
+    return best_line(source.head_lines, options.columns)[0] >= 2
+
+
+def lacks_header(source: Source) -> bool:
+    """Whether it is rows of numbers, perhaps with a date or a word, from the first line."""
+    rows = [re.split(r"[,;|\s]+", line.strip()) for line in source.head_lines[:20] if line.strip()]
+    return all(
+        sum(bool(re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", c)) for c in row) >= max(2, len(row) / 2)
+        for row in rows
+    )
+
+
+def no_header(source: Source) -> InputError:
+    remedy = "add a first line that names the columns in their order, such as time_s,current_a,voltage_v"
+    return source.error(1, f"this table has no header; {remedy}")
 
 
 def find_header(source: Source, options: TableOptions) -> Header:
-    found, line, delimiter, titles = _best_line(source.head_lines, options.columns)
+    found, line, delimiter, titles = best_line(source.head_lines, options.columns)
+    if not found and lacks_header(source):
+        raise no_header(source)
     if not found:
         raise InputError(
             f"{source.path}: unknown format: no header names the time, current and voltage. Use "

@@ -15,8 +15,10 @@ from bmsd.logs import stamps
 from bmsd.logs.options import DateOrder, Decimal, TableOptions
 from bmsd.logs.source import Source, open_source
 from bmsd.logs.table import cells
+from bmsd.logs.table.clock import may_restart, with_true_time
+from bmsd.logs.table.direction import find_direction
 from bmsd.logs.table.header import ROLES, find_header, split
-from bmsd.logs.table.sign import current_factor
+from bmsd.logs.table.sign import Signer
 from bmsd.logs.table.types import Floats, Table
 
 logger = logging.getLogger(__name__)
@@ -39,15 +41,23 @@ class _Reader:
     def __init__(self, source: Source, options: TableOptions) -> None:
         self._source, self._options = source, options
         self._header = header = find_header(source, options)
-        self._positions = [column.position for column in header.columns.values()]
         rows = [split(line, header.delimiter) for line in source.head_lines[header.line :][:2000]]
+        if "time" not in options.columns:
+            mark = cells.decimal_mark(cell for row in rows[:50] for cell in row) or "."
+            self._header = header = with_true_time(source.path, header, rows, mark)
+        self._positions = [column.position for column in header.columns.values()]
         seen = [[row[n] for row in rows if n < len(row) and row[n]] for n in self._positions]
         self._stamped = any(stamps.is_stamp(cell) for cell in seen[0][:5])
+        self._direction = None if options.current_sign else find_direction(header, rows)
+        title = header.columns["current"].title
+        self._signer = Signer(
+            source.path, title, options.current_sign, self._direction and self._direction.title
+        )
         self._date = header.date if self._stamped and not any(map(stamps.has_date, seen[0][:5])) else None
         self._order = options.date_order
         self._marks = self._decimal_marks(seen)
         self._last_s = -math.inf
-        self._factor: float | None = None
+        self._earlier_steps_s = 0.0
         self._skipped: list[int] = []  # the first line, and how many
 
     def pieces(self) -> Iterator[Table]:
@@ -57,8 +67,8 @@ class _Reader:
                 yield self._table(values, lines)
         path = self._source.path
         if self._source.truncated:
-            raise InputError(f"{path}: the gzip data is cut short")
-        if self._factor is None:
+            raise InputError(f"{path}: the {self._source.packing} data is cut short")
+        if self._last_s == -math.inf:
             raise InputError(f"{path}: has no rows under its header")
         if self._skipped:
             logger.warning(
@@ -97,7 +107,14 @@ class _Reader:
         """numpy's parser is ten times faster, where every line is a full row of plain numbers."""
         delimiter, rows = self._header.delimiter, text.count("\n")
         full = text.count(delimiter) == rows * (len(self._header.titles) - 1)
-        if self._stamped or not full or '"' in text or delimiter == " " or self._source.unterminated:
+        if (
+            self._stamped
+            or self._direction
+            or not full
+            or '"' in text
+            or delimiter == " "
+            or self._source.unterminated
+        ):
             return None
         if "," in self._marks:
             if "." in text or "." in self._marks or delimiter == ",":
@@ -158,7 +175,7 @@ class _Reader:
                 values.append(cells.parse_number(row[position], mark))
             except ValueError as error:
                 raise ValueError(f"column {quoted(titles[position])}: {error}") from error
-        return values
+        return [*values, self._direction.of(row[self._direction.position])] if self._direction else values
 
     def _stamp_s(self, row: list[str]) -> float:
         text = row[self._positions[0]]
@@ -185,22 +202,39 @@ class _Reader:
 
     def _table(self, values: Floats, lines: range | list[int]) -> Table:
         columns = {}
-        for (role, column), raw in zip(self._header.columns.items(), values.T, strict=True):
+        for (role, column), raw in zip(self._header.columns.items(), values.T, strict=not self._direction):
             scale, offset = (1, 0) if role == "time" and self._stamped else column.unit or (1, 0)
             # Dividing by 1000 gives the very number that the text in the larger unit would.
             columns[ROLES[role].column] = (raw / round(1 / scale) if scale <= 0.01 else raw * scale) + offset
+        is_first = self._last_s == -math.inf
+        if may_restart(self._header):
+            columns["time_s"] = self._end_to_end(columns["time_s"])
         self._check_times(columns["time_s"], lines)
         if "soc" in columns and (over := np.flatnonzero(columns["soc"] > 2)).size:
             cause = (
                 f"SOC {columns['soc'][over[0]]:g} is not a fraction; for percent, give --column soc=HEADER:%"
             )
             raise self._source.error(lines[over[0]], cause)
-        if self._factor is None:
+        if is_first:
             self._check_time_unit(columns["time_s"], lines[0])
-            title, sign = self._header.columns["current"].title, self._options.current_sign
-            self._factor = current_factor(self._source.path, title, Table.of(columns), sign)
-        columns["current_a"] = columns["current_a"] * self._factor + 0.0
+        columns["current_a"] = self._signer.signed(
+            Table.of(columns), values[:, -1] if self._direction else None
+        )
         return Table.of(columns)
+
+    def _end_to_end(self, time_s: Floats) -> Floats:
+        """Each step's time goes on from where the step before it ended."""
+        before_s = np.append(self._last_s - self._earlier_steps_s, time_s[:-1])
+        # A row that is merely out of order does not go back to the start.
+        restarts = (time_s >= 0) & (time_s <= before_s / 2) & (time_s < before_s)
+        earlier_s = self._earlier_steps_s + np.cumsum(np.where(restarts, before_s, 0))
+        if earlier_s[-1] and not self._earlier_steps_s:
+            title = quoted(self._header.columns["time"].title)
+            logger.warning(
+                "%s: %s starts again with each step, so the steps are joined", self._source.path, title
+            )
+        self._earlier_steps_s = float(earlier_s[-1])
+        return np.asarray(time_s + earlier_s)
 
     def _check_time_unit(self, time_s: Floats, line: int) -> None:
         """A time without a unit is in seconds, unless it looks otherwise."""

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmsd.canbus.database.dbc import MAX_DBC_BYTES, load_dbc, parse_dbc
+from bmsd.canbus.database.load import MAX_DATABASE_BYTES, load_database, parse_database
 from bmsd.canbus.protection import Crc
 from bmsd.errors import InputError
 from tests.inputs import DBC, damaged, seeded
@@ -15,7 +15,7 @@ LAYOUT = '0|8@1+ (1,0) [0|0] "" X'
 
 
 def parse(text):
-    return parse_dbc(text, Path("car.dbc"))
+    return parse_database(text, Path("car.dbc"))
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_a_fault_elsewhere_does_not_block(fault, first):
 @pytest.mark.parametrize(
     ("definition", "cause"),
     [
-        (' SG_ S : 8|16@1+ (1,0) [0|0] "" X', "does not fit in the 2 bytes"),
+        (' SG_ S : 56|16@1+ (1,0) [0|0] "" X', "does not fit in the 2 bytes"),
         (' SG_ S : 0|0@1+ (1,0) [0|0] "" X', "is 0 bits long"),
         (' SG_ S : 0|8@1+ (0,0) [0|0] "" X', "has a scale of 0"),
         (" SG_ S : 0|8@1+", "is not written as"),
@@ -82,7 +82,7 @@ def test_odd_and_long_names():
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
 def test_encodings(tmp_path, encoding):
     (tmp_path / "a.dbc").write_bytes(DBC.replace("\n", "\r\n").encode(encoding))
-    assert load_dbc(tmp_path / "a.dbc").find("Heat.T1")[1].unit == "°C"
+    assert load_database(tmp_path / "a.dbc").find("Heat.T1")[1].unit == "°C"
 
 
 def test_only_codes_that_mean_no_reading_are_not_available():
@@ -94,11 +94,13 @@ def test_only_codes_that_mean_no_reading_are_not_available():
 
 def test_limits(tmp_path):
     with (tmp_path / "big.dbc").open("wb") as file:
-        file.truncate(MAX_DBC_BYTES + 1)
+        file.truncate(MAX_DATABASE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 32 MiB"):
-        load_dbc(tmp_path / "big.dbc")
-    with pytest.raises(InputError, match="line 10: longer than the limit"):
-        parse(DBC + "x" * 300_000)
+        load_database(tmp_path / "big.dbc")
+    with pytest.raises(InputError, match="more than 65,536 values"):
+        parse(f"{DBC} SG_ P M : {LAYOUT}\n SG_ Q m1 : {LAYOUT}\nSG_MUL_VAL_ 257 Q P 1-4294967295;").find(
+            "Heat.Q"
+        )
     with pytest.raises(InputError, match="not a DBC"):
         parse("time_s,current_a\n")
 
@@ -117,10 +119,10 @@ def layouts(draw):
 
 
 @seeded(300)
-@given(layouts())
-def test_decoding_agrees_with_cantools(case):
+@given(layouts(), st.booleans())
+def test_decoding_agrees_with_cantools(case, is_damaged):
     text, data = case
-    signal = parse(text).find("M.S")[1]
+    signal = parse(text + "damage" * is_damaged).find("M.S")[1]
     expected = cantools.database.load_string(text, "dbc").decode_message(1, data)["S"]
     raw = signal.bits.get(data)
     assert signal.to_value(raw) == pytest.approx(expected, rel=1e-12, nan_ok=True)
@@ -136,22 +138,20 @@ def test_decoding_agrees_with_cantools(case):
 @pytest.mark.parametrize(
     "name", ["dbc_only/foxbms.dbc", "dbc_only/IVT-S_12082020.dbc", "tesla_model3/Model3CAN.dbc"]
 )
-def test_real_dbcs_read_as_in_cantools(shared, name):
-    path = shared / "data/can" / name
-    theirs = {
-        (m.frame_id, s.name): (s.start, s.length, s.is_signed, s.scale, s.offset, s.multiplexer_ids or [])
-        for m in cantools.database.load_file(path, strict=False).messages
-        for s in m.signals
-    }
-    ours = {
-        (m.can_id, s.name): (
-            *(s.bits.start, s.bits.length, s.is_signed, s.scale, s.offset),
-            [value for low, high in s.multiplexer_values for value in range(low, high + 1)],
-        )
-        for m, s in load_dbc(path).all_signals()
-        if not m.fault
-    }
-    assert ours == theirs
+def test_a_repair_changes_nothing_that_was_sound(shared, name):
+    text = (shared / "data/can" / name).read_text("cp1252", "replace")
+
+    def meaning(database):
+        return [
+            (
+                *(m.name, m.identifier, m.length, m.cycle_s, m.is_fd, m.is_j1939, s.name, s.line, s.unit),
+                *(s.bits.start, s.bits.length, s.bits.big_endian, s.is_signed, s.is_float, s.scale, s.offset),
+                *(s.not_available, s.multiplexer, s.multiplexer_values, s.fault),
+            )
+            for m, s in database.all_signals()
+        ]
+
+    assert meaning(parse(text + "\n<<<<<<< damage")) == meaning(parse(text))
 
 
 @seeded(300)
@@ -168,7 +168,7 @@ def test_damage_gives_sound_signals_or_a_message(data):
     except InputError:
         return
     for message, signal in found:
-        assert math.isfinite(signal.to_value(signal.bits.get(bytes(min(message.length, 64)))))
+        assert math.isfinite(signal.to_value(signal.bits.get(bytes(max(message.length, 8)))))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Asking a pack that only answers. Its replies are decoded like any other frames."""

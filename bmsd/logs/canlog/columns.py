@@ -1,0 +1,124 @@
+"""Logs with a header and a column each for the time, the identifier and the data."""
+
+import io
+import re
+from collections.abc import Sequence
+
+from bmsd.canbus.frame import Frame
+from bmsd.canbus.libraries import import_python_can
+from bmsd.config.text import quoted
+from bmsd.config.units import conversion
+from bmsd.logs.canlog.binary import frame_of
+from bmsd.logs.canlog.clock import LoopingClock
+from bmsd.logs.canlog.lines import LineFormat, UnreadableError, data_frame, hex_bytes, number, remote_frame
+from bmsd.logs.stamps import has_date, parse_stamp
+
+PYTHON_CAN_HEADER = "timestamp,arbitration_id,extended,remote,error,dlc,data"
+_TITLES = {
+    "time": r"(abs|rel)?(time(stamps?)?|ts)(epoch|utc|[mun]?s(ec)?)?",
+    "id": r"(can|arbitration|frame|msg|message)?id(entifier)?(hex)?",
+    "data": r"(data|payload)(bytes|hex)?",
+    "first": r"(d|b|data|byte)0|(d|b|data|byte)1",
+    "length": r"(data)?len(gth)?",
+    "code": r"dlc",
+    "bus": r"bus(channel)?|ch(annel)?",
+    "extended": r"(is)?extended(id)?|ide|ext",
+    "remote": r"(is)?remote(frame)?|rtr",
+}
+_TRUE = ("true", "1", "t", "yes")
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
+# Of GVRET's 32 bits of microseconds, of serial adapters' milliseconds, and of a second or a minute.
+_PERIODS = (60_000, 1 << 16, 1_000_000, 60_000_000, 1 << 32)
+
+
+def column_header(head: Sequence[str]) -> tuple[str, list[str], dict[str, int]] | None:
+    """The delimiter, the titles' letters and digits, and the place of each known column."""
+    for text in head[:50]:
+        for delimiter in (d for d in ",;\t" if d in text):
+            titles = [re.sub(r"[\W_]", "", title.lower()) for title in text.split(delimiter)]
+            places = {
+                name: n
+                for name, pattern in _TITLES.items()
+                for n, title in reversed(list(enumerate(titles)))
+                if re.fullmatch(pattern, title)
+            }
+            if {"time", "id"} <= set(places) and {"data", "first"} & set(places):
+                return delimiter, titles, places
+    return None
+
+
+class Columns(LineFormat):
+    """SavvyCAN's CSV, also called GVRET, and other loggers' of the same kind. Numbers are hexadecimal."""
+
+    def __init__(self, head: Sequence[str]) -> None:
+        self._delimiter, titles, self._place = column_header(head) or (",", [], {})
+        self._titles = titles
+        is_savvycan = {"timestamp", "extended", "d1"} <= set(titles)
+        self.name = "SavvyCAN CSV" if is_savvycan else "CSV of frames"
+        unit = conversion("time", re.sub(r"^.*?(time(stamps?)?|ts)", "", titles[self._place["time"]]))
+        self._unit_s = unit[0] if unit else 1.0
+        # Whole numbers without a unit are a logger's ticks, unless they are Unix time.
+        cells = (self._cells(text) for text in head)
+        times = [row[self._place["time"]] for row in cells if len(row) > max(self._place["time"], 2)]
+        counts = [time.lstrip("-") for time in times if re.fullmatch(r"-?[\d.,:]+", time)]
+        if not unit and 2 * sum(map(str.isdecimal, counts)) > len(counts):
+            self.tick_s = self._unit_s = 1e-6 if is_savvycan or len(counts[-1]) > 14 else 1e-3
+        self._ticks, self._day = LoopingClock(*_PERIODS), LoopingClock(86_400)
+
+    def _cells(self, text: str) -> list[str]:
+        return [cell.strip(' "\xa0') for cell in text.split(self._delimiter)]
+
+    def parse(self, text: str, line: int) -> Frame | None:
+        cells, place = self._cells(text), self._place
+        identifier, time = cells[place["id"]], cells[place["time"]]
+        if re.fullmatch(_TITLES["id"], re.sub(r"[\W_]", "", identifier.lower())):
+            return None
+        if "+" in text and (mangled := next(filter(_SCIENTIFIC.fullmatch, (identifier, time)), None)):
+            cause = f"a spreadsheet has mangled this log: {quoted(mangled)} was an identifier or time"
+            raise UnreadableError(f"{cause}; use the file as the logger wrote it")
+        can_id, bus = int(identifier, 16), cells[place["bus"]] if "bus" in place else "0"
+        is_extended = "extended" in place and cells[place["extended"]].lower() in _TRUE
+        if "remote" in place and cells[place["remote"]].lower() in _TRUE:
+            return remote_frame(self._time_s(time), can_id, is_extended, bus, line)
+        data = self._data(cells)
+        return data_frame(self._time_s(time), can_id, is_extended, data, bus, line)
+
+    def _data(self, cells: list[str]) -> bytes:
+        place = self._place
+        at = place.get("length", place.get("code"))
+        length = None if at is None else int(cells[at])
+        if "first" not in place:
+            data = bytes.fromhex(re.sub(r"0[xX]|[-:]", "", cells[place["data"]]))
+            if len(data) < (length or 0):
+                raise ValueError("too few bytes")
+            return data[:length] if "length" in place else data
+        # CAN FD frames run on past the header's last column.
+        words = [word and word.zfill(2) for word in (w.removeprefix("0x") for w in cells[place["first"] :])]
+        return hex_bytes(words, sum(map(bool, words[:8])) if length is None else length)
+
+    def _time_s(self, cell: str) -> float:
+        if ":" in cell:
+            return parse_stamp(cell) if has_date(cell) else self._day(parse_stamp(cell))
+        return (
+            self._ticks(number(cell)) / round(1 / self._unit_s)
+            if self.tick_s
+            else number(cell) * self._unit_s
+        )
+
+
+class PythonCanCsv(LineFormat):
+    name = "python-can CSV"
+
+    def parse(self, text: str, line: int) -> Frame | None:
+        import_python_can()
+        import can
+
+        if text.strip() == PYTHON_CAN_HEADER:
+            return None
+        # A line at a time, as python-can would stop at the first that is cut.
+        message = next(iter(can.CSVReader(io.StringIO(f"\n{text}"))))
+        if not (
+            abs(message.timestamp) < 1e17 and (message.is_remote_frame or len(message.data) >= message.dlc)
+        ):
+            raise ValueError("not a frame")
+        return frame_of(message, "0")._replace(line=line, is_fd=len(message.data) > 8)
