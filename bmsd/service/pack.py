@@ -158,7 +158,8 @@ class Pack:
             self.estimate,
             Extremes(volts.lowest, volts.highest) if volts else None,
             Extremes(degrees.lowest, degrees.highest) if degrees else None,
-            cells_missing=(has_voltages and not volts) or (has_temperatures and not degrees),
+            cells_missing=(not volts and self.decoder.expects("cell_voltages", now_s))
+            or (not degrees and self.decoder.expects("cell_temperatures", now_s)),
             unix_s=unix_s if unix_s > _DATE_IS_SET_S else None,
         )
 
