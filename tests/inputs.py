@@ -5,6 +5,8 @@ import struct
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
+from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.frame import Frame
 from bmsd.config import load_config
 
 DBC = """\
@@ -40,6 +42,24 @@ def payload(current_a, voltage_v=400):
 def candump(rows, bus="can0"):
     """Log lines for rows of time, current and perhaps voltage."""
     return "".join(f"({time_s:.6f}) {bus} 100#{payload(*rest).hex().upper()}\n" for time_s, *rest in rows)
+
+
+def stream(start_s, seconds, data, can_id=0x100, rate_hz=10):
+    """Frames whose bytes are `data`, or a function of the time."""
+    times = (start_s + n / rate_hz for n in range(round(seconds * rate_hz)))
+    return [Frame(t, can_id, can_id > 0x7FF, data(t) if callable(data) else data) for t in times]
+
+
+def run(pack, *streams):
+    decoder, samples = PackDecoder(pack), []
+    for frame in sorted((frame for each in streams for frame in each), key=lambda frame: frame.time_s):
+        samples += decoder.advance(frame.time_s)
+        decoder.take(frame)
+    return samples + decoder.finish(), decoder
+
+
+def counted(decoder):
+    return {outcome: count for outcome, count in decoder.counts.items() if count}
 
 
 def seeded(examples):

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.canbus.database.load import MAX_DATABASE_BYTES, load_database, parse_database
+from bmsd.canbus.decoding.encoder import InputEncoder
 from bmsd.canbus.protection import Crc
 from bmsd.errors import InputError
-from tests.inputs import DBC, damaged, seeded
+from tests.inputs import DBC, damaged, make_pack, run, seeded, stream
 
 LAYOUT = '0|8@1+ (1,0) [0|0] "" X'
 
@@ -184,3 +185,114 @@ def test_damage_gives_sound_signals_or_a_message(data):
 )
 def test_crcs_give_their_published_check_values(parameters, check):
     assert Crc(*parameters)(b"123456789") == check
+
+
+def test_a_length_that_an_editor_left_too_small():
+    for length in (0, 2):
+        assert parse(DBC.replace("Pack: 8", f"Pack: {length}")).find("Pack.Voltage")[1].bits.size == 4
+
+
+def test_a_vast_value_table_and_statements_over_several_lines():
+    table = " ".join(f'{code} "Fault {code}"' for code in range(20_000))
+    assert parse(f"{DBC}VAL_ 257 T1 {table};").find("Pack.Current")[1].is_signed
+    assert parse(DBC.replace(" (0.1", "\n (0.1")).find("Pack.Voltage")[1].scale == 0.1
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        'BA_DEF_ BO_ "VFrameFormat" INT 0 15;\nBA_DEF_DEF_ "VFrameFormat" 0;\nBA_ "VFrameFormat" BO_ ID 3;',
+        'BA_DEF_ BO_ "VFrameFormat" INT 0 15;\nBA_ "VFrameFormat" BO_ ID 3;',
+        'BA_DEF_ BO_ "VFrameFormat" ENUM "ExtendedCAN","J1939PG";\nBA_ "VFrameFormat" BO_ ID 1;',
+        'BA_ "VFrameFormat" BO_ ID "J1939PG";',
+        'BA_DEF_ "ProtocolType" STRING;\nBA_DEF_DEF_ "ProtocolType" "J1939";',
+    ],
+)
+@pytest.mark.parametrize("damage", ["", "<<<<"])
+def test_every_way_to_say_j1939(attributes, damage):
+    text = f"{damage}\nBO_ ID A: 8 X\n{attributes}\n".replace(" ID ", f" {0x98FF2100} ")
+    assert parse(text).messages[0].is_j1939
+
+
+def tag(name, *inner):
+    return f"<{name}>{''.join(map(str, inner))}</{name}>"
+
+
+def named(kind, name, *inner):
+    return tag(kind, tag("SHORT-NAME", name), *inner)
+
+
+def ref(name, kind, target):
+    return f'<{name}-REF DEST="{kind}">/P/{target}</{name}-REF>'
+
+
+def arxml(contained):
+    """Current and Voltage, in whole A and V: in a frame, or in a container with the header 0x0A0B0C."""
+    places = [
+        named(
+            "I-SIGNAL-TO-I-PDU-MAPPING",
+            name,
+            ref("I-SIGNAL", "I-SIGNAL", name),
+            tag("PACKING-BYTE-ORDER", "MOST-SIGNIFICANT-BYTE-LAST"),
+            tag("START-POSITION", start),
+        )
+        for name, start in (("Current", 0), ("Voltage", 16))
+    ]
+    header = tag("CONTAINED-I-PDU-PROPS", tag("HEADER-ID-SHORT-HEADER", 0x0A0B0C))
+    inner = tag("CONTAINED-PDU-TRIGGERING-REFS", ref("CONTAINED-PDU-TRIGGERING", "PDU-TRIGGERING", "Inner"))
+    carried = ("CONTAINER-I-PDU", "Box") if contained else ("I-SIGNAL-I-PDU", "Pack")
+    mapping = tag("PDU-TO-FRAME-MAPPINGS", named("PDU-TO-FRAME-MAPPING", "M", ref("PDU", *carried)))
+    frame = "Outer" if contained else "Pack"
+    trigger = named(
+        "CAN-FRAME-TRIGGERING", "T", ref("FRAME", "CAN-FRAME", f"F/{frame}"), tag("IDENTIFIER", 256)
+    )
+    channels = tag("PHYSICAL-CHANNELS", named("CAN-PHYSICAL-CHANNEL", "C", tag("FRAME-TRIGGERINGS", trigger)))
+    elements = (
+        *(named("I-SIGNAL", name, tag("LENGTH", 16)) for name in ("Current", "Voltage")),
+        named("I-SIGNAL-I-PDU", "Pack", tag("LENGTH", 4), header, tag("I-SIGNAL-TO-PDU-MAPPINGS", *places)),
+        named("PDU-TRIGGERING", "Inner", ref("I-PDU", "I-SIGNAL-I-PDU", "Pack")),
+        named("CONTAINER-I-PDU", "Box", tag("LENGTH", 64), inner, tag("HEADER-TYPE", "SHORT-HEADER")),
+        named("CAN-CLUSTER", "Bus", tag("CAN-CLUSTER-VARIANTS", tag("CAN-CLUSTER-CONDITIONAL", channels))),
+    )
+    frames = tag("ELEMENTS", named("CAN-FRAME", frame, tag("FRAME-LENGTH", 64 if contained else 4), mapping))
+    package = named(
+        "AR-PACKAGE", "P", tag("ELEMENTS", *elements), tag("AR-PACKAGES", named("AR-PACKAGE", "F", frames))
+    )
+    return f'<AUTOSAR xmlns="http://autosar.org/schema/r4.0">{tag("AR-PACKAGES", package)}</AUTOSAR>'
+
+
+KCD = """<?xml version="1.0" encoding="UTF-8"?>
+<NetworkDefinition xmlns="http://kayak.2codeornot2code.org/1.0"><Document/><Bus name="B">
+<Message id="0x100" name="Pack"><Signal name="Current" offset="0" length="16"/>
+<Signal name="Voltage" offset="16" length="16"/></Message></Bus></NetworkDefinition>"""
+SYM = """FormatVersion=5.0 // Do not edit!
+Title="Pack"
+
+{SEND}
+[Pack]
+ID=100h
+DLC=4
+Var=Current unsigned 0,16 /u:A
+Var=Voltage unsigned 16,16 /u:V"""
+OTHER_FORMATS = {
+    "kcd": (KCD, "05009001"),
+    "sym": (SYM, "05009001"),
+    "sym 6": (SYM.replace("5.0", "6.0").replace("DLC", "Len"), "05009001"),
+    "arxml": (arxml(contained=False), "05009001"),
+    "container": (arxml(contained=True), "000001 02 FFFF 0A0B0C 04 05009001 0000"),
+}
+
+
+@pytest.mark.parametrize("form", OTHER_FORMATS)
+def test_other_formats_are_known_by_content(tmp_path, form):
+    text, data = OTHER_FORMATS[form]
+    pack = make_pack(tmp_path, dbc=text)
+    (sample,), _ = run(pack, stream(0, 1, bytes.fromhex(data)))
+    assert sample[1:3] == pytest.approx((5, 400))
+    assert run(pack, InputEncoder(pack).frames(sample))[0] == [pytest.approx(sample)]
+
+
+@pytest.mark.parametrize("form", ["kcd", "sym", "arxml"])
+def test_damage_in_another_format_has_its_place(form):
+    with pytest.raises(InputError, match=rf"car\.dbc: cannot be read as {form.upper()}: .*line \d"):
+        parse(OTHER_FORMATS[form][0].replace("Voltage", "<<\0"))

@@ -10,27 +10,9 @@ from bmsd.config import PackConfig, load_config
 from bmsd.errors import InputError
 from bmsd.estimation.types import Sample
 from bmsd.logs import frames
-from tests.inputs import DBC, make_pack, payload
+from tests.inputs import DBC, counted, make_pack, payload, run, stream
 
 PROTECTED = '[pack.protection.Pack]\ncounter = "Count"\ncrc = { name = "Crc", polynomial = 0x85 }'
-
-
-def stream(start_s, seconds, data, can_id=0x100, rate_hz=10):
-    """Frames whose bytes are `data`, or a function of the time."""
-    times = (start_s + n / rate_hz for n in range(round(seconds * rate_hz)))
-    return [Frame(t, can_id, can_id > 0x7FF, data(t) if callable(data) else data) for t in times]
-
-
-def run(pack, *streams):
-    decoder, samples = PackDecoder(pack), []
-    for frame in sorted((frame for each in streams for frame in each), key=lambda frame: frame.time_s):
-        samples += decoder.advance(frame.time_s)
-        decoder.take(frame)
-    return samples + decoder.finish(), decoder
-
-
-def counted(decoder):
-    return {outcome: count for outcome, count in decoder.counts.items() if count}
 
 
 def test_current_is_integrated_over_every_frame(tmp_path):
@@ -313,3 +295,41 @@ def test_the_96_cells_of_a_real_pack(shared, tmp_path):
     extremes = min(cells.lowest for cells in summaries), max(cells.highest for cells in summaries)
     assert extremes == pytest.approx((3.5, 3.543), abs=0.0006)
     assert decoder.cell_temperatures(frame.time_s).fresh == 6
+
+
+@pytest.mark.parametrize("label", ["Default", "Initial value", "No fault", "error-free", "Kein Fehler"])
+def test_a_label_on_a_rest_does_not_make_it_unknown(tmp_path, label):
+    pack = make_pack(tmp_path, dbc=f'{DBC}VAL_ 256 Current 0 "{label}";')
+    assert run(pack, stream(0, 1, payload(0)))[0][0].current_a == 0
+
+
+@pytest.mark.parametrize("code", [0x7FFD, 0x7FFE, 0x7FFF])
+@pytest.mark.parametrize("listed", [0x19F214FE, 0x19F21446])
+def test_nmea_2000s_codes_in_a_signed_field(tmp_path, listed, code):
+    error = [Frame(0.51, 0x19F21446, True, payload(code / 10))]
+    samples, _ = run(j1939_pack(tmp_path, listed), stream(0, 1, payload(5), 0x19F21446), error)
+    assert samples[0].current_a == pytest.approx(5)
+
+
+@pytest.mark.parametrize("request_data", [b"", bytes(3), bytes(8)])
+@pytest.mark.parametrize("listed", [0x18A14002, 0x18A140FE])
+def test_a_display_that_asks_first_is_not_taken_for_the_pack(tmp_path, listed, request_data):
+    pack = j1939_pack(tmp_path, listed, "j1939 = true")
+    samples, decoder = run(
+        pack, stream(0, 2, request_data, 0x18A10240), stream(0.02, 2, payload(5), 0x18A14002)
+    )
+    assert ([s.current_a for s in samples], decoder.suspicion) == (pytest.approx([5, 5]), None)
+
+
+def test_the_databases_own_address_wins_over_the_first_that_is_heard(tmp_path):
+    other, own = stream(0, 3, payload(50), 0x18F09107), stream(0.95, 2, payload(5), 0x18F09101)
+    assert run(j1939_pack(tmp_path, 0x18F09101, "j1939 = true"), other, own)[0][1].current_a == pytest.approx(
+        5
+    )
+
+
+@pytest.mark.parametrize(("keys", "seconds"), [("", 41), ("stale_after_s = 3", 5)])
+def test_a_slow_current_is_allowed_its_cycle_time_unless_the_user_says(tmp_path, keys, seconds):
+    pack = make_pack(tmp_path, keys=keys, dbc=f'{DBC}BA_ "GenMsgCycleTime" BO_ 256 10000;')
+    samples, _ = run(pack, stream(0.5, 50, payload(5), rate_hz=0.1))
+    assert sum(s.current_a is not None for s in samples) == seconds

@@ -1,4 +1,6 @@
+import json
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -40,8 +42,9 @@ def write_drive(folder, sign=1):
 
 
 @pytest.mark.slow
-def test_the_real_recordings_and_dbcs(shared):
-    command = [sys.executable, shared / "tools/check_can.py", shared / "data/can"]
+@pytest.mark.parametrize("kind", ["can", "inputs"])
+def test_the_shared_recordings_databases_and_tables(shared, kind):
+    command = [sys.executable, shared / f"tools/check_{kind}.py", shared / "data" / kind]
     bmsd = Path(sys.executable).with_name("bmsd")
     done = subprocess.run([*command, "--bmsd", bmsd], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
@@ -188,3 +191,43 @@ def test_a_log_of_unreadable_lines_is_not_blamed_on_the_signal(bmsd, tmp_path):
     note, error = done.stderr.splitlines()
     assert note.startswith("bmsd: note: ")
     assert "3 of its lines are not frames of SavvyCAN CSV" in error
+
+
+@pytest.mark.parametrize(("owner", "with_log"), [("StarterBattery", False), ("Battery", True)])
+def test_the_starter_passes_over_the_12_v_battery(cli, tmp_path, owner, with_log):
+    lesser = DBC.replace("256 Pack", f"512 {owner}").replace("257", "513").replace("SG_ ", "SG_ Battery")
+    write_config(tmp_path, dbc=lesser + DBC)
+    log = write_drive(tmp_path)
+    log.write_text(log.read_text() + candump([(120, 1, 12.6), (121, 1, 12.6)]).replace(" 100#", " 200#"))
+    cli("signals", tmp_path / "car.dbc", "--starter", tmp_path / "new.toml", *("--log", log) * with_log)
+    signals = load_config(tmp_path / "new.toml").packs[0].signals
+    assert (signals.current.name, signals.voltage.name) == ("Pack.Current", "Pack.Voltage")
+
+
+def test_decode_and_the_daemon_have_the_same_suspicion(cli, bmsd, tmp_path):
+    config = write_config(tmp_path, "temperature = 20", SIZE, DBC.replace("0|16@1-", "0|16@1+"))
+    log = tmp_path / "a.log"
+    log.write_text(candump((n / 2, 20 if n < 8 else -20, 370) for n in range(12)))
+    noted = cli("decode", log, "--config", config, "-o", tmp_path / "a.csv").err
+    (fault,) = json.loads(bmsd("run", "--config", config, "--log", log).stdout)[0]["faults"]
+    assert (fault["code"], "signed = true" in fault["message"]) == ("signal_suspect", True)
+    assert fault["message"] in noted
+
+
+def test_profiles_says_what_each_was_checked_on(cli):
+    entries = dict(entry.split(":", 1) for entry in re.split(r"\n(?=\S)", cli("profiles").out))
+    recorded = {name for name, text in entries.items() if "on a real recording" in text}
+    described = {name for name, text in entries.items() if "Checked only against a description" in text}
+    assert recorded == {"nissan-leaf", "bmw-i3", "tesla-model-3", "hyundai-kona"}
+    assert described == {"pylontech", "jk-bms", "ivt-s"}
+
+
+def test_signals_recognises_a_pack_and_writes_its_starter(cli, tmp_path):
+    log, starter = tmp_path / "a.log", tmp_path / "new.toml"
+    log.write_text("".join(f"({n}.0) can1 356#021300004A01\n({n}.1) can1 355#1A006400\n" for n in range(9)))
+    assert 'profile = "pylontech"' in cli("signals", "--log", log).out
+    cli("signals", "--log", log, "--starter", starter)
+    assert load_config(starter).packs[0].channel == "can1"
+    assert "Nothing is sent" in cli("check", "--config", starter).out
+    assert "has no pack that" in cli("signals", "--log", write_drive(tmp_path), code=2).err
+    assert "give a DBC, or --log" in cli("signals", code=2).err

@@ -1,4 +1,7 @@
+import bz2
 import gzip
+import lzma
+import struct
 import tracemalloc
 
 import can
@@ -8,12 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.canbus.frame import Kind, exact_filter, pgn_filter
+from bmsd.canbus.libraries import enable_mf4
 from bmsd.errors import InputError
 from bmsd.logs import read_log, source, stream_samples
 from bmsd.logs.canlog.reader import recognise
 from bmsd.logs.canlog.selection import mapped_frames
 from bmsd.logs.table import TableOptions
-from tests.inputs import candump, damaged, make_pack, payload, seeded
+from tests.inputs import DBC, candump, damaged, make_pack, payload, seeded
 
 # Each holds the same two frames, a quarter of a second apart.
 LOGS = {
@@ -36,6 +40,18 @@ LOGS = {
     "savvycan, older, wrapping": "\ufeffTime Stamp;ID;Extended;Bus;DLC;D1;D2;D3;D4;D5;D6;D7;D8\n"
     "4294867296;100;0;0;2;a;b\n150000;18ff50e5;1;0;3;c;d;0e\n",
     "crtd": "0.9 CXX OVMS CRTD\n1.000 1R11 100 0a 0b\n1.1 1CEV Event on\n1.250 1T29 18FF50E5 0c 0d 0e\n",
+    "battery emulator": "(1.000) RX0 100 [2] 0a 0b\n(1.250) RX0 18ff50e5 [3] 0c 0d 0e\n",
+    "asc with names": "base hex  timestamps absolute\n 1.0 1 ABC Rx d 2 0A 0B  Length = 1 ID = 256\n"
+    " 1.25 1 18FF50E5x Rx d 3 0C 0D 0E\n",
+    "canhacker, looping": "Time   ID     DLC Data    Comment\n59.900 100 2 0A 0B\n00.150 18FF50E5 3 0C 0D 0E\n",
+    "busmaster at midnight": "***BUSMASTER Ver 3.2.2***\n***HEX***\n23:59:59:9000 Rx 1 0x100 s 2 0A 0B \n"
+    "00:00:00:1500 Tx 1 0x18FF50E5 x 3 0C 0D 0E\n",
+    "busmaster in decimal": "***DEC***\n***RELATIVE MODE***\n00:00:01:0000 Rx 1 256 s 2 010 011\n"
+    "00:00:00:2500 Rx 1 419385573 x 3 012 013 014\n",
+    "columns": "TimestampEpoch;BusChannel;ID;IDE;DLC;DataLength;DataBytes\n1.0;1;100;0;2;2;0A0B\n"
+    "1.25;1;18FF50E5;1;3;3;0C0D0E\n",
+    "columns in ticks": "Ch\tTime\tCAN ID\tLen\tData\n0\t1000\t0x00000100\t2\t0x0a 0b \n"
+    "0\t1250\t0x18ff50e5\t3\t0x0c 0d 0e\n",
 }
 EXPECTED = [(0, 0x100, False, b"\x0a\x0b"), (0.25, 0x18FF50E5, True, b"\x0c\x0d\x0e")]
 
@@ -57,7 +73,13 @@ def essence(frames):
 
 @pytest.mark.parametrize("name", LOGS)
 @pytest.mark.parametrize(
-    "save", [str.encode, lambda text: gzip.compress(text.replace("\n", "\r\n").encode())]
+    "save",
+    [
+        str.encode,
+        lambda text: gzip.compress(text.replace("\n", "\r\n").encode()),
+        lambda text: lzma.compress(text.encode("utf-16")),
+        lambda text: bz2.compress(text.encode()),
+    ],
 )
 def test_text_formats_are_known_by_content(tmp_path, name, save):
     frames, log = read(write(tmp_path, save(LOGS[name])))
@@ -73,8 +95,9 @@ def test_stray_text_and_a_cut_last_line_are_counted(tmp_path, caplog, name):
     assert f"2, the first at line {len(LOGS[name].splitlines()) + 1}" in caplog.text
 
 
-@pytest.mark.parametrize("suffix", ["log", "asc", "trc", "blf", "blf.gz", "mf4"])
+@pytest.mark.parametrize("suffix", ["log", "asc", "trc", "blf", "blf.gz", "mf4", "csv"])
 def test_what_python_can_writes(tmp_path, suffix):
+    enable_mf4()
     fields = [
         {"arbitration_id": 0x100, "is_extended_id": False, "data": b"\1\2"},
         {"arbitration_id": 0x100, "data": bytes(range(8))},
@@ -214,3 +237,95 @@ def test_memory_is_flat(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_python_cans_sqlite(tmp_path):
+    with can.SqliteWriter(tmp_path / "log.db") as writer:
+        for time_s, can_id, is_extended, data in EXPECTED:
+            writer(can.Message(time_s, can_id, is_extended, data=data))
+    assert essence(read(tmp_path / "log.db")[0]) == EXPECTED
+
+
+def packet(link, order, can_id, is_extended, data):
+    frame = struct.pack(f"{'>' if link == 227 else order}IB3x8s", can_id | is_extended << 31, len(data), data)
+    return {227: b"", 113: bytes(14) + b"\0\x0c", 276: b"\0\x0c" + bytes(18)}[link] + frame
+
+
+def pcap(link, order, ticks):
+    data = struct.pack(f"{order}IHH12xI", 0xA1B2C3D4 if ticks == 10**6 else 0xA1B23C4D, 2, 4, link)
+    for time_s, *frame in EXPECTED:
+        body = packet(link, order, *frame)
+        data += struct.pack(f"{order}4I", 7, round(time_s * ticks), len(body), len(body)) + body
+    return data
+
+
+def pcapng(link, order, ticks):
+    def block(kind, body):
+        size = struct.pack(f"{order}I", len(body) + 12)
+        return struct.pack(f"{order}I", kind) + size + body + size
+
+    data = block(0x0A0D0D0A, struct.pack(f"{order}IHHq", 0x1A2B3C4D, 1, 0, -1))
+    data += block(1, struct.pack(f"{order}H6xHH4sHHB3x", link, 2, 4, b"can1", 9, 1, len(str(ticks)) - 1))
+    for time_s, *frame in EXPECTED:
+        body, stamp = packet(link, order, *frame), divmod(round((7 + time_s) * ticks), 1 << 32)
+        data += block(6, struct.pack(f"{order}5I", 0, *stamp, len(body), len(body)) + body)
+    return data
+
+
+@pytest.mark.parametrize("form", [pcap, pcapng])
+@pytest.mark.parametrize("link", [227, 113, 276])
+@pytest.mark.parametrize(("order", "ticks"), [("<", 10**6), (">", 10**9)])
+def test_captures(tmp_path, caplog, form, link, order, ticks):
+    data = form(link, order, ticks)
+    assert (essence(read(write(tmp_path, data))[0]), caplog.text) == (EXPECTED, "")
+    assert essence(read(write(tmp_path, data[:-3]))[0]) == EXPECTED[:1]
+    assert "cut short" in caplog.text
+
+
+@seeded(150)
+@given(data=st.sampled_from([pcap(227, "<", 10**6), pcapng(113, "<", 10**9)]).flatmap(damaged))
+def test_a_damaged_capture_gives_ordered_samples_or_a_message(tmp_path, data):
+    try:
+        table = read_log(write(tmp_path, data), TableOptions(), make_pack(tmp_path))
+    except InputError:
+        return
+    assert (np.diff(table.time_s) > 0).all()
+
+
+def savvycan(counts):
+    data = ",".join(f"{byte:02X}" for byte in payload(5))
+    return SAVVYCAN + "".join(f"{count},100,0,0,8,{data}\n" for count in counts)
+
+
+@pytest.mark.parametrize(
+    ("counts", "note"),
+    [
+        ([85_000 + 100 * n for n in range(200)], "taken as milliseconds"),
+        ([(55_000 + 100 * n) % 60_000 for n in range(200)], "taken as milliseconds"),
+        ([(55_000 + 100 * n) % 65_536 for n in range(200)], "taken as milliseconds"),
+        ([100_000 * n % 1_000_000 for n in range(200)], ""),
+        ([(50_000_000 + 100_000 * n) % 60_000_000 for n in range(200)], ""),
+        ([732_000_000, 732_100_000, *(100_000 * n for n in range(200))], "left out the first 2 frames"),
+    ],
+)
+def test_a_loggers_clock_is_mended(tmp_path, caplog, counts, note):
+    pack = make_pack(tmp_path, dbc=f'{DBC}BA_ "GenMsgCycleTime" BO_ 256 100;')
+    table = read_log(write(tmp_path, savvycan(counts)), TableOptions(), pack)
+    assert table.current_a == pytest.approx([5] * 20)
+    assert (note in caplog.text, bool(caplog.text)) == (True, bool(note))
+
+
+def test_a_doubtful_clock_is_told_of(tmp_path, caplog):
+    read_log(write(tmp_path, savvycan(range(0, 60_000, 1000))), TableOptions(), make_pack(tmp_path))
+    assert "if they are milliseconds" in caplog.text
+    read_log(
+        write(tmp_path, candump((n % 10 / 10, 1) for n in range(50))), TableOptions(), make_pack(tmp_path)
+    )
+    assert "clock loops" in caplog.text
+
+
+@pytest.mark.parametrize("other", ["0000000150", "00", "FF3FFFFE00000000"])
+def test_a_busier_bus_that_uses_the_identifier_for_something_else(tmp_path, other):
+    lines = (f"({n}.1) can0 100#{other}\n" * 3 + candump([(n + 0.5, 7)], "can1") for n in range(5))
+    table = read_log(write(tmp_path, "".join(lines)), TableOptions(), make_pack(tmp_path))
+    assert table.current_a == pytest.approx([7] * 5)
