@@ -31,6 +31,7 @@ def command(
 
     from bmsd.canbus.decoding.decoder import PackDecoder
     from bmsd.canbus.link import player
+    from bmsd.canbus.transport.j1939 import Transfers
     from bmsd.config import load_config
     from bmsd.config.text import quoted
     from bmsd.errors import InputError
@@ -46,6 +47,12 @@ def command(
             "Use one made by `ip link add vcan0 up type vcan`, or give --real-bus"
         )
     playlist = frames(log, chosen, replace(options, labels=False), mapped_only=real_bus)
+    if real_bus:
+        # J1939's transfers share two identifiers, whatever they carry.
+        transfers = Transfers(PackDecoder(chosen).mapping.long_pgns)
+        playlist = (
+            f for f in playlist if not (f.is_extended and transfers.takes(f.can_id)) or transfers.concerns(f)
+        )
     if (first := next(playlist, None)) is None:
         raise InputError(f"{log}: has no frame to send for pack {quoted(chosen.name)}")
     with player.open_bus(chosen, fd=virtual or chosen.fd or PackDecoder(chosen).fd) as bus:

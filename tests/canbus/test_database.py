@@ -295,4 +295,4 @@ def test_other_formats_are_known_by_content(tmp_path, form):
 @pytest.mark.parametrize("form", ["kcd", "sym", "arxml"])
 def test_damage_in_another_format_has_its_place(form):
     with pytest.raises(InputError, match=rf"car\.dbc: cannot be read as {form.upper()}: .*line \d"):
-        parse(OTHER_FORMATS[form][0].replace("Voltage", "<<\0"))
+        parse(OTHER_FORMATS[form][0].replace("Pack", "]<<"))

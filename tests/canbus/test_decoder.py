@@ -333,3 +333,9 @@ def test_a_slow_current_is_allowed_its_cycle_time_unless_the_user_says(tmp_path,
     pack = make_pack(tmp_path, keys=keys, dbc=f'{DBC}BA_ "GenMsgCycleTime" BO_ 256 10000;')
     samples, _ = run(pack, stream(0.5, 50, payload(5), rate_hz=0.1))
     assert sum(s.current_a is not None for s in samples) == seconds
+
+
+def test_a_long_cycle_time_bridges_no_gap_in_fast_frames(tmp_path):
+    pack = make_pack(tmp_path, dbc=f'{DBC}BA_DEF_DEF_ "GenMsgCycleTime" 10000;')
+    samples, _ = run(pack, stream(0, 2, payload(5)), stream(12, 2, payload(7)))
+    assert [s.current_a for s in samples] == pytest.approx([5, 5, None, 7, 7])

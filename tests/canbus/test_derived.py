@@ -95,7 +95,8 @@ def test_what_cannot_be_derived_is_named(tmp_path, current, cause):
         PackDecoder(pack_with(tmp_path, current))
 
 
-GUARDED = 'BO_ 256 Pack: 8 Bms\n SG_ Current : 32|16@1- (1,0) [0|0] "A" X\n SG_ Voltage : 48|16@1+ (1,0) [0|0] "V" X'
+GUARDED = 'BO_ 256 Pack: 8 Bms\n SG_ Current : 32|16@1- (1,0) [0|0] "A" X\n'
+GUARDED += ' SG_ Voltage : 48|16@1+ (1,0) [0|0] "V" X'
 
 
 def profile_2(count):

@@ -52,7 +52,7 @@ class Car(Link):
         return [time_s for time_s, *_ in self.sent[count:]]
 
     @property
-    def fault(self):
+    def hindrance(self):
         return self.pack.faults.active.get("polling_hindered")
 
 
@@ -67,12 +67,14 @@ def test_nothing_is_sent_until_polling_is_turned_on(tmp_path, monkeypatch):
     assert "poll = true" in car.pack.reason
 
 
-@pytest.mark.parametrize("mood", ["prompt", "slow", "pending"])
-def test_a_pack_is_read_within_the_rate_limit(car, mood):
+@pytest.mark.parametrize(("mood", "longest_s"), [("prompt", 1.3), ("slow", 2.7), ("pending", 6.3)])
+def test_a_pack_is_read_within_the_rate_limit(car, mood, longest_s):
     car.run(6)
     car.bms.mood, car.bms.current_a = mood, -40
     car.run(40)
-    assert (car.pack.decoder.ages(car.now_s)["current"] < 4, car.fault) == (True, None)
+    assert car.hindrance is None
+    asked_s = [time_s for time_s, request in car.bms.requests if request == b"\x22\1\1"]
+    assert max(later - earlier for earlier, later in pairwise(asked_s)) < longest_s
     assert (car.pack.sample.current_a, car.pack.sample.voltage_v) == pytest.approx((-40, 372.4))
     assert car.pack.cell_voltage.lowest == pytest.approx(3.8)
     times_s, requests = zip(*car.bms.requests, strict=True)
@@ -85,7 +87,7 @@ def test_a_pack_is_read_within_the_rate_limit(car, mood):
 def test_a_refused_request_is_reported_and_slowed_while_the_others_go_on(car):
     car.bms.unknown = {3, 4, 5}
     car.run(150)
-    assert "refuses 22 01 05 on 0x7E4 with code 0x31, request out of range" in car.fault
+    assert "refuses 22 01 05 on 0x7E4 with code 0x31, request out of range" in car.hindrance
     assert sum(request[2] == 5 for _, request in car.bms.requests) == 5
     assert car.pack.sample.current_a == pytest.approx(12.5)
 
@@ -97,10 +99,10 @@ def test_it_stops_when_the_pack_does_and_starts_when_the_car_wakes(car, mood):
     assert len(car.run(30)) <= 12
     assert car.run(600) == []
     assert "polling has stopped" in car.pack.reason
-    assert bool(car.fault) == (mood == "refusing")
+    assert bool(car.hindrance) == (mood == "refusing")
     car.bms.mood = "prompt"
     car.run(8, (0x123,))
-    assert (car.pack.sample.current_a, car.fault) == (pytest.approx(12.5), None)
+    assert (car.pack.sample.current_a, car.hindrance) == (pytest.approx(12.5), None)
 
 
 def test_a_bus_that_stays_busy_is_asked_ever_more_rarely(car):
@@ -131,9 +133,9 @@ def test_it_yields_to_another_tester(car, frame):
     car.run(5.5)
     car.say(*frame)
     assert car.run(10, frame) + car.run(YIELD_S - 2) == []
-    assert "another tester" in car.fault
+    assert "another tester" in car.hindrance
     assert car.run(5)
-    assert car.fault is None
+    assert car.hindrance is None
 
 
 def test_a_bare_frame(tmp_path, monkeypatch):

@@ -132,7 +132,7 @@ def test_any_key_beside_a_profile_wins(tmp_path):
     assert pack.signals.current.name == "Pack.Current"
     own = pack_of("nissan-leaf", dbc="own.dbc", signals={"current": "A.I", "voltage": "A.U"})
     assert (own.series, own.protection, own.signals.reference_soc) == (96, {}, None)
-    with pytest.raises(InputError, match="pack 'main': profile: there is no 'leaf'.*nissan-leaf"):
+    with pytest.raises(InputError, match=r"pack 'main': profile: there is no 'leaf'.*nissan-leaf"):
         load_config(write_config(tmp_path, '[[pack]]\nname = "main"\nprofile = "leaf"'))
 
 

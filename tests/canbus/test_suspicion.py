@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from bmsd.canbus.decoding.suspicion import KEPT_S
+from bmsd.canbus.decoding.suspicion.watch import KEPT_S
 from tests.inputs import make_pack, run, stream
 
 DIRECTION = ' SG_ Way : 32|1@1+ (1,0) [0|0] "" X\nVAL_ 256 Way 0 "Discharge" 1 "Charge";'
@@ -51,6 +51,16 @@ MISREADS = {
         *("16@1+ (0.1,0)", DIRECTION),
         frames([-20], lambda a: abs(10 * a), flag=lambda a: a < 0),
         'name = "Pack.Way"',
+    ),
+    "direction in another message": (
+        *("16@1+ (0.1,0)", DIRECTION.replace("256", "257").replace(" SG_", "BO_ 257 State: 8 X\n SG_")),
+        frames([-20], lambda a: abs(10 * a)),
+        'name = "State.Way"',
+    ),
+    "a charge current beside it": (
+        *("16@1+ (0.1,0)", ' SG_ ChargeCurrent : 32|8@1+ (1,0) [0|0] "A" X'),
+        frames([-20], lambda _: 0, flag=abs),
+        '{ name = "Pack.ChargeCurrent", scale = -1 }',
     ),
     "direction unknown": ("16@1+ (0.1,0)", "", frames([10, -40], lambda a: abs(10 * a)), "no direction"),
     "a long charge": (

@@ -110,7 +110,8 @@ def test_in_a_log_and_from_the_encoder(tmp_path, kind):
 
 def test_a_database_that_counts_the_length_byte(shared, tmp_path):
     folder = shared / "data/can/hyundai_kona_uds_mf4"
-    more = ' SG_ Current m257 : 119|16@0- (0.1,0) [0|0] "A" X\n SG_ Voltage m257 : 135|16@0+ (0.1,0) [0|0] "V" X\n'
+    more = ' SG_ Current m257 : 119|16@0- (0.1,0) [0|0] "A" X\n'
+    more += ' SG_ Voltage m257 : 135|16@0+ (0.1,0) [0|0] "V" X\n'
     dbc = (folder / "tp_uds.dbc").read_text().replace("Battery: 62 Vector__XXX\n", f"Pack: 62 X\n{more}")
     dbc += "".join(f"\nSG_MUL_VAL_ 2028 {name} response 257-257;" for name in ("Current", "Voltage"))
     pack = make_pack(tmp_path, 'reference_soc = "Pack.M_SID_0x220101_StateOfChargeBMS"', dbc=dbc)

@@ -14,7 +14,7 @@ from bmsd.cli import main
 from bmsd.config import load_config
 from bmsd.logs import stream_samples
 from bmsd.logs.table import TableOptions
-from tests.inputs import CURRENT_AND_VOLTAGE, DBC, candump, payload, write_config
+from tests.inputs import DBC, candump, payload, write_config
 
 SIZE = "capacity_ah = 100\nseries = 96"
 
@@ -145,8 +145,8 @@ def test_check_refuses_with_one_message(cli, tmp_path, old, new, cause):
     assert (message.count("\n"), message.count("bmsd.toml")) == (1, 1)
 
 
-def replayed(cli, tmp_path, log, *flags, mapped=CURRENT_AND_VOLTAGE):
-    config = write_config(tmp_path, keys=f'interface = "virtual"\nchannel = "{tmp_path.name}"', mapped=mapped)
+def replayed(cli, tmp_path, log, *flags, dbc=DBC):
+    config = write_config(tmp_path, keys=f'interface = "virtual"\nchannel = "{tmp_path.name}"', dbc=dbc)
     with can.Bus(tmp_path.name, "virtual") as bus:
         cli("replay", log, "--config", config, *flags)
         return list(iter(lambda: bus.recv(0), None))
@@ -156,6 +156,14 @@ def test_replay_sends_only_mapped_identifiers_with_real_bus(cli, tmp_path):
     log = write_drive(tmp_path)
     assert {m.arbitration_id for m in replayed(cli, tmp_path, log, "--speed", 1e4)} == {0x100, 0x555}
     assert {m.arbitration_id for m in replayed(cli, tmp_path, log, "--speed", 1e4, "--real-bus")} == {0x100}
+
+
+def test_replay_sends_no_other_j1939_transfer_with_real_bus(cli, tmp_path):
+    parts = ("1CECFFF3#20090002FF{}00", "1CEBFFF3#01{}0000000000", "1CEBFFF3#02{}FFFFFFFFFF")
+    log = tmp_path / "a.log"
+    log.write_text("".join(f"(0.0) can0 {part.format(pgn)}\n" for pgn in ("CAFE", "91F0") for part in parts))
+    sent = replayed(cli, tmp_path, log, "--real-bus", dbc=DBC.replace("256 Pack: 8", f"{0x98F091FE} Pack: 9"))
+    assert [b"\x91\xf0" in message.data for message in sent] == [True] * 3
 
 
 def test_replay_encodes_a_table_keeps_its_pace_and_shortens_a_gap(cli, tmp_path, monkeypatch):

@@ -43,7 +43,7 @@ LOGS = {
     "battery emulator": "(1.000) RX0 100 [2] 0a 0b\n(1.250) RX0 18ff50e5 [3] 0c 0d 0e\n",
     "asc with names": "base hex  timestamps absolute\n 1.0 1 ABC Rx d 2 0A 0B  Length = 1 ID = 256\n"
     " 1.25 1 18FF50E5x Rx d 3 0C 0D 0E\n",
-    "canhacker, looping": "Time   ID     DLC Data    Comment\n59.900 100 2 0A 0B\n00.150 18FF50E5 3 0C 0D 0E\n",
+    "canhacker, looping": "Time  ID  DLC Data\n59.900 100 2 0A 0B\n00.150 18FF50E5 3 0C 0D 0E\n",
     "busmaster at midnight": "***BUSMASTER Ver 3.2.2***\n***HEX***\n23:59:59:9000 Rx 1 0x100 s 2 0A 0B \n"
     "00:00:00:1500 Tx 1 0x18FF50E5 x 3 0C 0D 0E\n",
     "busmaster in decimal": "***DEC***\n***RELATIVE MODE***\n00:00:01:0000 Rx 1 256 s 2 010 011\n"

@@ -2,13 +2,14 @@
 
 import re
 
-from bmsd.canbus.database.candidates import words_of
+from bmsd.canbus.database.candidates import find_candidates, words_of
 from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.database.signal import Signal
 
 _DISCHARGE = re.compile(r"dis ?ch|\bd ?s?ch?g|entlad")
 _CHARGE = re.compile(r"charg|\bchg|\blad|regen")
 _NEGATED = re.compile(r"\b(no|not|non|kein|nicht)\b")
+_BOUND = re.compile(r"\b(max|min|lim|req|target|allow|set)")
 _NAME = re.compile(r"\b(dir|direction|sign|polarity|richtung|vorzeichen)\b|\b(is )?(dis ?)?charging$")
 
 
@@ -37,3 +38,14 @@ def direction_signals(database: Database, beside: Message) -> list[tuple[Message
     return sorted(
         (pair for pair in database.all_signals() if is_likely(*pair)), key=lambda p: p[0] is not beside
     )
+
+
+def charge_currents(database: Database) -> list[tuple[Message, Signal]]:
+    """The measured currents that count only a charge."""
+    currents = (c for c in find_candidates(database) if c.role == "current")
+    names = ((c, words_of(c.signal.name)) for c in currents)
+    return [
+        (c.message, c.signal)
+        for c, name in names
+        if _CHARGE.search(name) and not (_DISCHARGE.search(name) or _BOUND.search(name))
+    ]

@@ -45,9 +45,12 @@ def parse_database(text: str, path: Path) -> Database:
     """The format is told by the content."""
     form = next((form for form, mark in _MARKS.items() if re.search(mark, text[: 1 << 14])), None)
     if form == "sym":
-        # cantools takes only version 6, whose syntax includes that of the earlier ones.
-        text = re.sub(r"FormatVersion\s*=\s*[1-5]\.\d", "FormatVersion=6.0", text, count=1) + "\n"
-    messages = _read(text.lstrip() if form != "sym" else text, form, path) if form else _read_dbc(text, path)
+        # cantools takes only version 6, which renamed one key of the earlier ones.
+        text = re.sub(r"FormatVersion\s*=\s*[1-5]\.\d", "FormatVersion=6.0", text, count=1)
+        text = re.sub(r"(?m)^DLC=", "Len=", text) + "\n"
+    elif form:
+        text = text.lstrip()
+    messages = _read(text, form, path) if form else _read_dbc(text, path)
     if not messages:
         raise InputError(f"{path}: not a DBC, KCD, SYM or ARXML file that defines a message")
     for message in messages:

@@ -15,7 +15,7 @@ from bmsd.canbus.decoding.unpack import ContainerRoute, FastPacketRoute, IsoTpRo
 from bmsd.canbus.decoding.wake import VoltageGate
 from bmsd.canbus.frame import Frame, Kind, format_id
 from bmsd.canbus.transport import BrokenTransferError, Transport
-from bmsd.canbus.transport.j1939 import Transfers, pgn_of
+from bmsd.canbus.transport.j1939 import Transfers
 from bmsd.config import PackConfig
 from bmsd.config.text import printable
 from bmsd.estimation.types import Sample
@@ -53,7 +53,7 @@ class PackDecoder:
         is_part = {part for derivation in mapping.derivations.values() for part in derivation.parts}
         taps = {mapped: Tap(mapped) if mapped in is_part else self._tap(mapped) for mapped in mapping.signals}
         self._taps = {role: [taps[mapped] for mapped in mapping.of_role(role)] for role in ROLES}
-        first = {role: self._taps[role][0] for role in ("current", "voltage")}
+        self._current = self._taps["current"][0]  # of a derived current, its first part
         self._combiners: dict[str, Combiner] = {}
         for role, derivation in mapping.derivations.items():
             whole = self._tap(derivation.whole)
@@ -67,14 +67,17 @@ class PackDecoder:
         self._extended = {
             m.filter.can_id: r for m, r in readers.items() if m.filter.is_extended and m.filter.is_exact
         }
-        patience_s = max(pack.stale_after_s, first["current"].channel.stale_after_s, 10)
+        patience_s = max(pack.stale_after_s, self._current.channel.stale_after_s, 10)
         self._groups = [
             Senders(m, reader, patience_s) for m, reader in readers.items() if not m.filter.is_exact
         ]
-        long = {pgn_of(mapped.message.can_id) for mapped in readers if len(mapped.filters) > 1}
-        self._transfers = Transfers(long) if long else None
-        lone = self._taps["temperature"] if len(self._taps["temperature"]) == 1 else []
-        self._watch = Watch(mapping, first["current"], self._taps["voltage"][0], lone, self._groups)
+        self._transfers = Transfers(mapping.long_pgns) if mapping.long_pgns else None
+        voltage, temperatures = self._taps["voltage"][0], self._taps["temperature"]
+        self._watch = Watch(mapping, self._current, voltage, temperatures, self._groups)
+        is_asked = self._current.mapped.message in mapping.replies
+        self._has_patience_from_database = not (
+            is_asked or pack.signals.current.stale_after_s or mapping.derivations.get("current")
+        )
         self._now_s = -math.inf
 
     def _tap(self, mapped: MappedSignal) -> Tap:
@@ -175,13 +178,21 @@ class PackDecoder:
         self._sampler.close_until(time_s)
         self._now_s = max(self._now_s, self._sampler.end_s - 1)
         samples = self._sampler.take()
-        self._watch.check(time_s, samples)
+        self._doubt_the_cycle_time()
+        self._watch.look(time_s, samples)
         return samples
+
+    def _doubt_the_cycle_time(self) -> None:
+        """A long cycle time may be a database's default. Where frames come faster, it would bridge gaps."""
+        trail, usual_s = self._current.trail, self.pack.stale_after_s
+        is_fast = trail and len(trail) >= 10 and trail[-1][0] - trail[-10][0] <= 3 * usual_s
+        if is_fast and self._has_patience_from_database:
+            self._current.channel.stale_after_s = usual_s
 
     def finish(self) -> list[Sample]:
         """The remaining samples at the end of a log."""
         samples = self._sampler.finish()
-        self._watch.check(self._now_s + 2, samples)
+        self._watch.look(self._now_s + 2, samples)
         return samples
 
     def expects(self, role: str, time_s: float) -> bool:

@@ -151,6 +151,11 @@ class Mapping:
         except InputError as error:
             raise InputError(f"{self.pack.place}: {key}: {error}") from error
 
+    @property
+    def long_pgns(self) -> set[int]:
+        """The parameter groups that J1939's transport protocol may carry."""
+        return {j1939.pgn_of(mapped.message.can_id) for mapped in self.messages if len(mapped.filters) > 1}
+
     def of_role(self, role: str) -> list[MappedSignal]:
         return [mapped for mapped in self.signals if mapped.role == role]
 

@@ -38,6 +38,7 @@ class Poller:
     def __init__(self, decoder: PackDecoder, requests: Sequence[Request], link: Link, pace: Pace) -> None:
         self.requests, self._decoder, self._link, self._pace = requests, decoder, link, pace
         self._exchange: Exchange | None = None
+        self._last = requests[0]
         self._sleep = Sleep(decoder.pack.poll_retry_s)
         self._replies: deque[tuple[float, int, bool, bytes]] = deque(maxlen=_MOST_WAITING)
         self._tester: tuple[float, str] | None = None  # when it was last heard, and where
@@ -72,14 +73,20 @@ class Poller:
             self._exchange = None
             return math.inf
         if self._exchange is None:
-            request = min(self.requests, key=lambda request: request.due_s)
+            request = self._next(now_s)
             due_s = max(request.due_s, self._pace.free_s, self._link.opened_s + LISTEN_S)
             if now_s < due_s:
                 return due_s
             self._asked_s, self._pace.free_s = now_s, now_s + 1 / MOST_REQUESTS_A_SECOND
-            request.due_s = now_s + request.config.period_s
+            self._last, request.due_s = request, now_s + request.config.period_s
             self._exchange = Exchange(request, now_s, self._send)
         return now_s + _LOOK_S
+
+    def _next(self, now_s: float) -> Request:
+        """The longest due. But a slow pack's current must not wait behind a whole round of its cells."""
+        period_s = self._last.config.period_s
+        urgent = [r for r in self.requests if r.due_s <= now_s and r.config.period_s < period_s]
+        return min(urgent or self.requests, key=lambda request: request.due_s)
 
     def _send(self, can_id: int, data: bytes) -> None:
         self._link.send(

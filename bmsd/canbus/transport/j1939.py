@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from bmsd.canbus.frame import pgn_filter
+from bmsd.canbus.frame import Frame, pgn_filter
 from bmsd.canbus.transport import BrokenTransferError
 
 _CONTROL, _DATA = 0x1CEC0000, 0x1CEB0000
@@ -53,6 +53,13 @@ class Transfers:
 
     def is_open(self, can_id: int) -> bool:
         return (can_id & 0xFF, can_id >> 8 & 0xFF) in self._open
+
+    def concerns(self, frame: Frame) -> bool:
+        """Take a frame, and say whether it is a part of a wanted message."""
+        try:
+            return bool(self.push(frame.time_s, frame.can_id, frame.data)) or self.is_open(frame.can_id)
+        except BrokenTransferError:
+            return False
 
     def push(self, time_s: float, can_id: int, data: bytes | bytearray) -> tuple[int, bytes] | None:
         """The message that this frame completes, with the identifier that it would have at priority 0."""

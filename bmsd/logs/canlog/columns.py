@@ -42,7 +42,8 @@ def column_header(head: Sequence[str]) -> tuple[str, list[str], dict[str, int]] 
                 for n, title in reversed(list(enumerate(titles)))
                 if re.fullmatch(pattern, title)
             }
-            if {"time", "id"} <= set(places) and {"data", "first"} & set(places):
+            is_table = any(re.search("current|volt", title) for title in titles)
+            if {"time", "id"} <= set(places) and {"data", "first"} & set(places) and not is_table:
                 return delimiter, titles, places
     return None
 
@@ -52,12 +53,11 @@ class Columns(LineFormat):
 
     def __init__(self, head: Sequence[str]) -> None:
         self._delimiter, titles, self._place = column_header(head) or (",", [], {})
-        self._titles = titles
         is_savvycan = {"timestamp", "extended", "d1"} <= set(titles)
         self.name = "SavvyCAN CSV" if is_savvycan else "CSV of frames"
         unit = conversion("time", re.sub(r"^.*?(time(stamps?)?|ts)", "", titles[self._place["time"]]))
         self._unit_s = unit[0] if unit else 1.0
-        # Whole numbers without a unit are a logger's ticks, unless they are Unix time.
+        # Whole numbers without a unit are a logger's ticks. Only microseconds need 15 digits.
         cells = (self._cells(text) for text in head)
         times = [row[self._place["time"]] for row in cells if len(row) > max(self._place["time"], 2)]
         counts = [time.lstrip("-") for time in times if re.fullmatch(r"-?[\d.,:]+", time)]
