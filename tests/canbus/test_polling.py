@@ -67,7 +67,7 @@ def test_nothing_is_sent_until_polling_is_turned_on(tmp_path, monkeypatch):
     assert "poll = true" in car.pack.reason
 
 
-@pytest.mark.parametrize(("mood", "longest_s"), [("prompt", 1.3), ("slow", 2.7), ("pending", 6.3)])
+@pytest.mark.parametrize(("mood", "longest_s"), [("prompt", 1.3), ("slow", 2.7), ("pending", 5.3)])
 def test_a_pack_is_read_within_the_rate_limit(car, mood, longest_s):
     car.run(6)
     car.bms.mood, car.bms.current_a = mood, -40

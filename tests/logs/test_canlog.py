@@ -50,6 +50,8 @@ LOGS = {
     "00:00:00:2500 Rx 1 419385573 x 3 012 013 014\n",
     "columns": "TimestampEpoch;BusChannel;ID;IDE;DLC;DataLength;DataBytes\n1.0;1;100;0;2;2;0A0B\n"
     "1.25;1;18FF50E5;1;3;3;0C0D0E\n",
+    "python-can, saved again": "Timestamp;Arbitration ID;Extended;Remote;Error;DLC;Data\n"
+    "1.0;0x100;0;0;0;2;Cgs=\n1.25;0x18ff50e5;1;0;0;3;DA0O\n",
     "columns in ticks": "Ch\tTime\tCAN ID\tLen\tData\n0\t1000\t0x00000100\t2\t0x0a 0b \n"
     "0\t1250\t0x18ff50e5\t3\t0x0c 0d 0e\n",
 }
@@ -86,7 +88,7 @@ def test_text_formats_are_known_by_content(tmp_path, name, save):
     assert (essence(frames), log.stray_lines) == (EXPECTED, 0)
 
 
-@pytest.mark.parametrize("name", [name for name in LOGS if "decimal" not in name])
+@pytest.mark.parametrize("name", [name for name in LOGS if "decimal" not in name and "python" not in name])
 def test_stray_text_and_a_cut_last_line_are_counted(tmp_path, caplog, name):
     last = LOGS[name].splitlines()[-1]
     cut = last[: last.lower().rindex("0e") + 1]

@@ -55,6 +55,12 @@ def test_amps_without_a_sign_beside_a_state(tmp_path, caplog, title, states, cur
     assert read(tmp_path, columns, current_sign=CurrentSign.DISCHARGE).current_a.min() == 0
 
 
+def test_amps_without_a_sign_or_a_state_are_told_of(tmp_path, caplog):
+    current_a = np.repeat([0, 3, 0, -1.5, 0], 6)
+    read(tmp_path, {"Time": TIME_S, "Amps": abs(current_a), "Volts": 3.7 - 0.03 * current_a})
+    assert "'Amps' has no sign" in caplog.text
+
+
 def test_a_signed_current_is_not_overruled_by_its_steps_name(tmp_path):
     assert_right(read(tmp_path, {"Time": TIME_S, "Amps": -CURRENT_A, "Volts": VOLTAGE_V, "State": "D" * 30}))
 

@@ -35,7 +35,8 @@ class ScriptedPack:
                 self._say(time_s, b"\3\x7f\x22\x78")
             reply = self._reply(data[2:4])
             self._say(
-                time_s + {"slow": 1.2, "pending": 3}.get(self.mood, 0), bytes([0x10, len(reply)]) + reply[:6]
+                time_s + {"slow": 1.2, "pending": 2.5}.get(self.mood, 0),
+                bytes([0x10, len(reply)]) + reply[:6],
             )
             self._rest = reply[6:]
 

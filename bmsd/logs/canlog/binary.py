@@ -28,7 +28,7 @@ def binary_format(head: bytes) -> str | None:
     return next((name for name, magics in _MAGICS.items() if head.startswith(magics)), None)
 
 
-def frame_of(message: "can.Message", bus: str) -> Frame:
+def _frame_of(message: "can.Message", bus: str) -> Frame:
     kind = Kind.ERROR if message.is_error_frame else Kind(bool(message.is_remote_frame))
     can_id, is_extended = int(message.arbitration_id), bool(message.is_extended_id)
     return Frame(float(message.timestamp), can_id, is_extended, bytes(message.data), kind, message.is_fd, bus)
@@ -60,7 +60,7 @@ def _python_can_frames(source: Source, name: str) -> Iterator[Frame]:
             for message in reader:
                 frames += 1
                 # python-can counts BLF's channels from 0, where the file and Vector's tools count from 1.
-                yield frame_of(message, str((message.channel or 0) + (name == "BLF")))
+                yield _frame_of(message, str((message.channel or 0) + (name == "BLF")))
         except Exception as error:  # on damaged input these readers raise whatever their parsing hits
             if not (source.truncated and frames):
                 cause = printable(str(error))[:200] or type(error).__name__

@@ -1,29 +1,38 @@
-"""Logs with a header and a column each for the time, the identifier and the data."""
+"""Logs with a header and a column each for the time, the identifier and the data.
 
-import io
+python-can's reader of its own CSV stops at a cut line, and takes damaged data without a word.
+"""
+
+import base64
 import re
 from collections.abc import Sequence
 
 from bmsd.canbus.frame import Frame
-from bmsd.canbus.libraries import import_python_can
 from bmsd.config.text import quoted
 from bmsd.config.units import conversion
-from bmsd.logs.canlog.binary import frame_of
 from bmsd.logs.canlog.clock import LoopingClock
-from bmsd.logs.canlog.lines import LineFormat, UnreadableError, data_frame, hex_bytes, number, remote_frame
+from bmsd.logs.canlog.lines import (
+    LineFormat,
+    UnreadableError,
+    data_frame,
+    error_frame,
+    hex_bytes,
+    number,
+    remote_frame,
+)
 from bmsd.logs.stamps import has_date, parse_stamp
 
-PYTHON_CAN_HEADER = "timestamp,arbitration_id,extended,remote,error,dlc,data"
 _TITLES = {
     "time": r"(abs|rel)?(time(stamps?)?|ts)(epoch|utc|[mun]?s(ec)?)?",
     "id": r"(can|arbitration|frame|msg|message)?id(entifier)?(hex)?",
     "data": r"(data|payload)(bytes|hex)?",
-    "first": r"(d|b|data|byte)0|(d|b|data|byte)1",
+    "byte": r"(d|b|data|byte)[01]",
     "length": r"(data)?len(gth)?",
     "code": r"dlc",
     "bus": r"bus(channel)?|ch(annel)?",
     "extended": r"(is)?extended(id)?|ide|ext",
     "remote": r"(is)?remote(frame)?|rtr",
+    "error": r"(is)?error(frame)?",
 }
 _TRUE = ("true", "1", "t", "yes")
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
@@ -43,7 +52,7 @@ def column_header(head: Sequence[str]) -> tuple[str, list[str], dict[str, int]] 
                 if re.fullmatch(pattern, title)
             }
             is_table = any(re.search("current|volt", title) for title in titles)
-            if {"time", "id"} <= set(places) and {"data", "first"} & set(places) and not is_table:
+            if {"time", "id"} <= set(places) and {"data", "byte"} & set(places) and not is_table:
                 return delimiter, titles, places
     return None
 
@@ -54,7 +63,12 @@ class Columns(LineFormat):
     def __init__(self, head: Sequence[str]) -> None:
         self._delimiter, titles, self._place = column_header(head) or (",", [], {})
         is_savvycan = {"timestamp", "extended", "d1"} <= set(titles)
-        self.name = "SavvyCAN CSV" if is_savvycan else "CSV of frames"
+        self._is_python_can = {"arbitrationid", "remote", "error", "data"} <= set(titles)
+        self.name = "SavvyCAN CSV" if is_savvycan else "python-can CSV" if self._is_python_can else "CSV"
+        numbered = ((re.fullmatch(r"(?:d|b|data|byte)(\d\d?)", title), n) for n, title in enumerate(titles))
+        self._bytes = [n for _, n in sorted((int(found[1]), n) for found, n in numbered if found)]
+        if self._bytes:  # CAN FD frames run on past the header's last column
+            self._bytes += range(self._bytes[-1] + 1, self._bytes[-1] + 57)
         unit = conversion("time", re.sub(r"^.*?(time(stamps?)?|ts)", "", titles[self._place["time"]]))
         self._unit_s = unit[0] if unit else 1.0
         # Whole numbers without a unit are a logger's ticks. Only microseconds need 15 digits.
@@ -78,6 +92,8 @@ class Columns(LineFormat):
             raise UnreadableError(f"{cause}; use the file as the logger wrote it")
         can_id, bus = int(identifier, 16), cells[place["bus"]] if "bus" in place else "0"
         is_extended = "extended" in place and cells[place["extended"]].lower() in _TRUE
+        if "error" in place and cells[place["error"]].lower() in _TRUE:
+            return error_frame(self._time_s(time), bus, line)
         if "remote" in place and cells[place["remote"]].lower() in _TRUE:
             return remote_frame(self._time_s(time), can_id, is_extended, bus, line)
         data = self._data(cells)
@@ -87,14 +103,18 @@ class Columns(LineFormat):
         place = self._place
         at = place.get("length", place.get("code"))
         length = None if at is None else int(cells[at])
-        if "first" not in place:
-            data = bytes.fromhex(re.sub(r"0[xX]|[-:]", "", cells[place["data"]]))
-            if len(data) < (length or 0):
-                raise ValueError("too few bytes")
-            return data[:length] if "length" in place else data
-        # CAN FD frames run on past the header's last column.
-        words = [word and word.zfill(2) for word in (w.removeprefix("0x") for w in cells[place["first"] :])]
-        return hex_bytes(words, sum(map(bool, words[:8])) if length is None else length)
+        if self._bytes:
+            words = [cells[n].removeprefix("0x") for n in self._bytes[: length or 8] if n < len(cells)]
+            words = [word and word.zfill(2) for word in words]
+            return hex_bytes(words, sum(map(bool, words)) if length is None else length)
+        text = cells[place["data"]]
+        if self._is_python_can:
+            data = base64.b64decode(text, validate=True)
+        else:
+            data = bytes.fromhex(re.sub(r"0[xX]|[-:]", "", text))
+        if len(data) < (length or 0):
+            raise ValueError("too few bytes")
+        return data[:length] if "length" in place else data
 
     def _time_s(self, cell: str) -> float:
         if ":" in cell:
@@ -104,21 +124,3 @@ class Columns(LineFormat):
             if self.tick_s
             else number(cell) * self._unit_s
         )
-
-
-class PythonCanCsv(LineFormat):
-    name = "python-can CSV"
-
-    def parse(self, text: str, line: int) -> Frame | None:
-        import_python_can()
-        import can
-
-        if text.strip() == PYTHON_CAN_HEADER:
-            return None
-        # A line at a time, as python-can would stop at the first that is cut.
-        message = next(iter(can.CSVReader(io.StringIO(f"\n{text}"))))
-        if not (
-            abs(message.timestamp) < 1e17 and (message.is_remote_frame or len(message.data) >= message.dlc)
-        ):
-            raise ValueError("not a frame")
-        return frame_of(message, "0")._replace(line=line, is_fd=len(message.data) > 8)

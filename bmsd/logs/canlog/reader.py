@@ -8,7 +8,7 @@ from bmsd.canbus.frame import Frame, IdFilter
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
 from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
-from bmsd.logs.canlog.columns import PYTHON_CAN_HEADER, Columns, PythonCanCsv, column_header
+from bmsd.logs.canlog.columns import Columns, column_header
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
 from bmsd.logs.canlog.vendors import Asc, Busmaster, CanHacker, Crtd, Trc
 from bmsd.logs.source import Source
@@ -88,8 +88,6 @@ def recognise(source: Source) -> CanLog | None:
     if name := binary_format(source.head):
         return CanLog(source, name)
     head = source.head_lines[:_HEAD_LINES]
-    if head[0].strip() == PYTHON_CAN_HEADER:
-        return CanLog(source, PythonCanCsv(head))
     if column_header(head):
         return CanLog(source, Columns(head))
     counts = {kind: _frames_in(kind(head), head) for kind in _LINE_FORMATS}

@@ -47,6 +47,9 @@ def _current_factor(path: Path, title: str, first_rows: Table, given: CurrentSig
         return -1.0 if given == CurrentSign.CHARGE else 1.0
     if re.sub(r"[ -]", "_", title.lower()) == "current_a":
         return 1.0
+    if _lacks_a_sign(first_rows):
+        text = "%s: %s has no sign, but the voltage shows charge and discharge; add a State column of C and D"
+        logger.warning(text, path, quoted(title))
     rises = voltage_rises_with_current(first_rows)
     if rises is False:
         return 1.0
@@ -62,6 +65,18 @@ def _current_factor(path: Path, title: str, first_rows: Table, given: CurrentSig
         *(path, quoted(title), taken, why, other),
     )
     return -1.0 if charge else 1.0
+
+
+def _lacks_a_sign(rows: Table) -> bool:
+    """Whether a current of one sign lifts the voltage from rest at some times, and lowers it at others."""
+    size_a, step_v = np.nan_to_num(abs(rows.current_a)), np.diff(rows.voltage_v)
+    if (rows.current_a > 0.02 * size_a.max()).any() and (rows.current_a < -0.02 * size_a.max()).any():
+        return False
+    starts = (size_a[:-1] <= 0.02 * size_a.max()) & (size_a[1:] > 0.1 * size_a.max())
+    moves = np.sign(
+        step_v[starts & (abs(step_v) > 0.003 * abs(rows.voltage_v[1:])) & (np.diff(rows.time_s) <= 120)]
+    )
+    return bool(len(moves) and abs(moves.mean()) < 0.7)
 
 
 def voltage_rises_with_current(rows: Table) -> bool | None:
