@@ -296,3 +296,10 @@ def test_other_formats_are_known_by_content(tmp_path, form):
 def test_damage_in_another_format_has_its_place(form):
     with pytest.raises(InputError, match=rf"car\.dbc: cannot be read as {form.upper()}: .*line \d"):
         parse(OTHER_FORMATS[form][0].replace("Pack", "]<<"))
+
+
+def test_signals_in_no_frame_are_listed_but_cannot_be_mapped():
+    database = parse(f"{DBC}BO_ 3221225472 VECTOR__INDEPENDENT_SIG_MSG: 0 X\n SG_ Spare : {LAYOUT}\n")
+    assert "Spare" in [signal.name for _, signal in database.all_signals()]
+    with pytest.raises(InputError, match=r"line 10: .* has no CAN identifier"):
+        database.find("VECTOR__INDEPENDENT_SIG_MSG.Spare")

@@ -72,9 +72,10 @@ def test_a_signed_current_is_not_overruled_by_its_steps_name(tmp_path):
         (np.full(30, -1.5), np.linspace(3.7, 3.8, 30)),
         (np.full(30, 1.5), np.linspace(3.7, 3.6, 30)),
         (np.repeat([-3, -2.5], 15), np.linspace(3.4, 4.1, 30) - np.repeat([0, 0.01], 15)),
+        (np.repeat([-3, -2.5], [1, 29]), np.linspace(3.1, 4.1, 30) - np.repeat([0, 0.01], [1, 29])),
         (-np.geomspace(1.5, 0.3, 30), np.full(30, 4.2)),
     ],
-    ids=["charge", "discharge", "a charge that eases off", "constant voltage"],
+    ids=["charge", "discharge", "a charge that eases off", "and at once", "constant voltage"],
 )
 def test_the_sign_of_a_current_with_few_steps(tmp_path, current_a, voltage_v, counted):
     table = read(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, cast
 
 from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.database.outline import Entry, outline_of
-from bmsd.canbus.database.repair import has_vast_ranges, real_name, repaired
+from bmsd.canbus.database.repair import needs_repair, real_name, repaired
 from bmsd.canbus.database.signal import Bits, Ranges, Signal
 from bmsd.canbus.libraries import import_python_can
 from bmsd.config.text import printable, read_text
@@ -64,10 +64,10 @@ def parse_database(text: str, path: Path) -> Database:
 def _read_dbc(text: str, path: Path) -> list[Message]:
     outline = outline_of(text)
     try:
-        messages = [] if has_vast_ranges(outline) else _read(text, "dbc", path)
+        messages = [] if needs_repair(outline) else _read(text, "dbc", path)
     except InputError:
         messages = []
-    # cantools passes over a statement that is cut short at the end.
+    # cantools also passes over a statement that is cut short at the end.
     if sum(1 + len(m.signals) for m in messages) < sum(1 + len(m.signals) for m in outline.messages):
         messages = _read(repaired(outline), "dbc", path)
     # Only a file that does not keep to a statement a line can differ, and it goes without line numbers.

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 _KEYWORD = re.compile(r"(BO_|SG_|CM_|VAL_|VAL_TABLE_|BA_|BA_DEF_|BA_DEF_DEF_|SIG_VALTYPE_|SG_MUL_VAL_)\s")
 _COMMENT_END = re.compile(r'"\s*;\s*(//.*)?$')
 _MARK = re.compile(r"(?:m(\d{1,19}))?([Mm])?")
-_UNPLACED = "VECTOR__INDEPENDENT_SIG_MSG"  # holds signals that are in no frame
 
 
 @dataclass
@@ -48,7 +47,7 @@ def outline_of(text: str) -> Outline:
             messages[-1].signals.append(entry)
         else:
             details.append((keyword, statement))
-    return Outline([entry for entry in messages if entry.name != _UNPLACED], details)
+    return Outline(messages, details)
 
 
 def _statements(lines: Sequence[str]) -> Iterator[tuple[str, int, str]]:

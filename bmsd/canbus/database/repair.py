@@ -43,8 +43,10 @@ def real_name(name: str) -> str:
     return bytes.fromhex(found[1]).decode(errors="replace") if found else name
 
 
-def has_vast_ranges(outline: Outline) -> bool:
-    """Whether cantools would run out of time or memory, where it should refuse."""
+def needs_repair(outline: Outline) -> bool:
+    """For what cantools does not refuse: it drops signals that are in no frame, and hangs on vast ranges."""
+    if any(message.name == "VECTOR__INDEPENDENT_SIG_MSG" for message in outline.messages):
+        return True
     return any(keyword == "SG_MUL_VAL_" and _is_vast(text) for keyword, text in outline.details)
 
 

@@ -47,7 +47,8 @@ def clock_factor(path: Path, tick_s: float, times_s: Sequence[float], cycle_s: f
         return 1.0
     step_s = statistics.median(later - earlier for earlier, later in pairwise(times_s))
     taken = _UNITS[tick_s]
-    if cycle_s and step_s > 0:
+    mean_s = (max(times_s) - min(times_s)) / (len(times_s) - 1)
+    if cycle_s and 0 < step_s < 2 * mean_s:
         unit_s = min(_UNITS, key=lambda unit_s: abs(math.log(step_s * unit_s / tick_s / cycle_s)))
         factor = unit_s / tick_s
         # A logger may keep every tenth frame, so only a far larger mismatch is laid to the clock.
@@ -55,7 +56,6 @@ def clock_factor(path: Path, tick_s: float, times_s: Sequence[float], cycle_s: f
             text = "%s: its times are taken as %s, not %s, as the pack's message then has its period of %g s"
             logger.warning(text, path, _UNITS[unit_s], taken, cycle_s)
             return factor
-    mean_s = (max(times_s) - min(times_s)) / (len(times_s) - 1)
     remedy = "give the message's GenMsgCycleTime in the DBC, and the unit is found from that"
     if mean_s < _SHORTEST_CYCLE_S:
         cause = f"the pack's message would come every {1000 * mean_s:.2g} ms"

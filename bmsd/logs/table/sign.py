@@ -91,9 +91,10 @@ def voltage_rises_with_current(rows: Table) -> bool | None:
 def _by_steps(rows: Table) -> bool | None:
     step_a, step_v, step_s = np.diff(rows.current_a), np.diff(rows.voltage_v), np.diff(rows.time_s)
     large = abs(step_a) > 0.1 * abs(rows.current_a).max()
-    # Between slow rows the voltage drifts by more than a small step moves it. The row before shows the drift.
-    drifts = np.append(False, ~large[:-1] & (step_s[:-1] >= step_s[1:] / 2)) & (step_s >= _SLOW_S)
-    step_v = step_v - np.where(drifts, np.roll(step_v / step_s.clip(1e-3), 1) * step_s, 0)
+    # Between slow rows the voltage drifts more than a small step moves it. The next rows show by how much.
+    slopes = np.where(large | (step_s < _SLOW_S), np.nan, step_v / step_s.clip(1e-3))
+    before, after = np.append(np.nan, slopes[:-1]), np.append(slopes[1:], np.nan)
+    step_v = step_v - np.nan_to_num(np.where(np.isnan(before), after, before)) * step_s
     # Noise on a resting cell makes steps too, but they are few that move the voltage, and not by much.
     moved = abs(step_v) / abs(rows.voltage_v[1:]).clip(1e-3)
     clear = large & (step_s <= 120) & (moved > 0.001)
