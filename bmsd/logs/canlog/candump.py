@@ -18,6 +18,7 @@ from bmsd.logs.canlog.lines import (
 from bmsd.logs.stamps import parse_stamp
 
 _ERROR_FLAG = 0x20000000
+_SOUND_ID = "[0-7][0-9A-F]{2}|[01][0-9A-F]{7}"
 _LOGGED = re.compile(
     rf"\s*\(({SECONDS})\)\s+(\S+)\s+({HEX}{{1,8}})#(?:([Rr])\d?|(#{HEX})?({HEX}*))(?:_{HEX})?(?:\s+[RTrt])?\s*"
 )
@@ -43,20 +44,24 @@ class Candump(LineFormat):
         return data_frame(number(time), can_id, is_extended, bytes.fromhex(data), bus, line, bool(fd))
 
 
-def unwanted_lines(filters: Sequence[IdFilter]) -> str:
-    """A pattern for whole, sound lines of a candump log that no filter can match.
+def sifter(filters: Sequence[IdFilter]) -> re.Pattern[str]:
+    """Matches a run of sound lines that no filter can match, and then one more line.
 
     Most of a car's traffic is not the battery's, and this passes over it without a call into Python.
+    The groups are the run; the time, bus, identifier and data of a plain data frame; or any other line.
     """
     wanted = []
     for chosen in filters:
         width = 8 if chosen.is_extended else 3
         digits = zip(f"{chosen.can_id:0{width}X}", f"{chosen.mask:0{width}X}", strict=True)
         wanted.append("".join(d if m == "F" or chosen.is_exact else "." for d, m in digits))
-    identifier = rf"(?!(?:{'|'.join(wanted)})#)(?:[0-7][0-9A-F]{{2}}|[01][0-9A-F]{{7}})"
+    identifier = rf"(?!(?:{'|'.join(wanted)})#)(?:{_SOUND_ID})"
     # Atomic groups, as a possessive repeat of a group is broken before Python 3.11.5.
     data = "(?>(?:#[0-9A-F])?)(?>(?:[0-9A-F][0-9A-F]){0,64})"
-    return rf"\([0-9]{{1,11}}+\.[0-9]{{1,12}}+\) [!-~]++ {identifier}#{data}(?>(?: [RT])?)\n"
+    time, end = r"[0-9]{1,11}+\.[0-9]{1,12}+", r"(?>(?: [RT])?)\n"
+    unwanted = rf"\({time}\) [!-~]++ {identifier}#{data}{end}"
+    plain = rf"\(({time})\) ([!-~]++) ({_SOUND_ID})#((?>(?:[0-9A-F][0-9A-F]){{0,8}})){end}"
+    return re.compile(rf"((?>(?:{unwanted})*))(?:{plain}|(.*)\n?)")
 
 
 class CandumpScreen(LineFormat):

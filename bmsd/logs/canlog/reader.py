@@ -4,10 +4,10 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 
-from bmsd.canbus.frame import Frame, IdFilter
+from bmsd.canbus.frame import Frame, IdFilter, Kind
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
-from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
+from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, sifter
 from bmsd.logs.canlog.columns import Columns, column_header
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
 from bmsd.logs.canlog.vendors import Asc, Busmaster, CanHacker, Crtd, Trc
@@ -51,36 +51,43 @@ class CanLog:
             logger.warning("%s: the file is cut short; read what came before the cut", path)
 
     def _text_frames(self, form: LineFormat, filters: Sequence[IdFilter]) -> Iterator[Frame]:
-        skip = (
-            re.compile(rf"((?>(?:{unwanted_lines(filters)})*))(.*)\n?")
-            if filters and type(form) is Candump
-            else None
-        )
+        sieve = sifter(filters) if filters and type(form) is Candump else None
         for first, block in self.source.blocks():
-            for line, text in (
-                self._wanted(skip, first, block) if skip else enumerate(block.split("\n"), first)
-            ):
-                if not text or text.isspace():
-                    continue
-                try:
-                    if self.source.unterminated and _HALF_A_BYTE.search(text[-2:]):
-                        raise ValueError("half a byte")
-                    frame = form.parse(text, line)
-                except _STRAY:
-                    self.stray_lines += 1
-                    self._first_stray = self._first_stray or line
-                except UnreadableError as error:
-                    raise self.source.error(line, str(error)) from error
-                else:
-                    if frame:
-                        yield frame
+            if sieve:
+                yield from self._sifted(form, sieve, first, block)
+            else:
+                lines = enumerate(block.split("\n"), first)
+                yield from filter(None, (self._parse(form, text, line) for line, text in lines))
 
-    def _wanted(self, skip: re.Pattern[str], line: int, block: str) -> Iterator[tuple[int, str]]:
-        for unwanted, text in skip.findall(block):
+    def _sifted(self, form: LineFormat, sieve: re.Pattern[str], line: int, block: str) -> Iterator[Frame]:
+        # This runs for every mapped frame, where Frame(...) and Kind.DATA would each cost a call into Python.
+        new, kind = tuple.__new__, Kind.DATA
+        for unwanted, time, bus, can_id, data, other in sieve.findall(block):
             count = unwanted.count("\n")
             self.passed_over += count
-            yield line + count, text
             line += count + 1
+            if time:
+                payload = bytes.fromhex(data)
+                yield new(
+                    Frame,
+                    (float(time), int(can_id, 16), len(can_id) > 3, payload, kind, False, bus, line - 1),
+                )
+            elif frame := self._parse(form, other, line - 1):
+                yield frame
+
+    def _parse(self, form: LineFormat, text: str, line: int) -> Frame | None:
+        if not text or text.isspace():
+            return None
+        try:
+            if self.source.unterminated and _HALF_A_BYTE.search(text[-2:]):
+                raise ValueError("half a byte")
+            return form.parse(text, line)
+        except _STRAY:
+            self.stray_lines += 1
+            self._first_stray = self._first_stray or line
+            return None
+        except UnreadableError as error:
+            raise self.source.error(line, str(error)) from error
 
 
 def recognise(source: Source) -> CanLog | None:
