@@ -202,6 +202,7 @@ def test_buses_are_never_mixed(tmp_path, caplog):
 MIXED = (
     LOGS["candump"]
     + "(1.3) can0 123#00\n(1.4) can0 0CFF50F3##100\n(1.5) can0 20000004#00\n(1.6) can0 1a0#R\n"
+    + "(1.7) can0 124#0011223344556677\n(1.8) can0 100#0011223344556677\n"
 )
 
 

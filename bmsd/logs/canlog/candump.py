@@ -59,8 +59,9 @@ def sifter(filters: Sequence[IdFilter]) -> re.Pattern[str]:
     # Atomic groups, as a possessive repeat of a group is broken before Python 3.11.5.
     data = "(?>(?:#[0-9A-F])?)(?>(?:[0-9A-F][0-9A-F]){0,64})"
     time, end = r"[0-9]{1,11}+\.[0-9]{1,12}+", r"(?>(?: [RT])?)\n"
-    unwanted = rf"\({time}\) [!-~]++ {identifier}#{data}{end}"
-    plain = rf"\(({time})\) ([!-~]++) ({_SOUND_ID})#((?>(?:[0-9A-F][0-9A-F]){{0,8}})){end}"
+    # Most frames have 8 bytes, and a repeated character is matched far faster than a repeated group.
+    unwanted = rf"\({time}\) [!-~]++ {identifier}#(?:[0-9A-F]{{16}}\n|{data}{end})"
+    plain = rf"\(({time})\) ([!-~]++) ({_SOUND_ID})#([0-9A-F]{{16}}|(?>(?:[0-9A-F][0-9A-F]){{0,7}})){end}"
     return re.compile(rf"((?>(?:{unwanted})*))(?:{plain}|(.*)\n?)")
 
 
