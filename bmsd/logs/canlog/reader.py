@@ -4,19 +4,22 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 
-from bmsd.canbus.frame import Frame, IdFilter
+from bmsd.canbus.frame import Frame, IdFilter, Kind
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
-from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, unwanted_lines
+from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, sifter
+from bmsd.logs.canlog.columns import Columns, column_header
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
-from bmsd.logs.canlog.savvycan import SavvyCan, savvycan_header
-from bmsd.logs.canlog.vendors import Asc, Crtd, Trc
+from bmsd.logs.canlog.vendors import Asc, Busmaster, CanHacker, Crtd, Trc
 from bmsd.logs.source import Source
+from bmsd.logs.table.header import lacks_header, no_header
 
 logger = logging.getLogger(__name__)
 
-FORMATS = "candump -l, candump -ta, ASC, BLF, TRC, MF4, SavvyCAN CSV and CRTD"
-_LINE_FORMATS = (Candump, CandumpScreen, Crtd, Asc, Trc)
+FORMATS = (
+    "candump -l, candump -ta, ASC, BLF, TRC, MF4, pcap, CRTD, BUSMASTER, CANHacker, and CSV as of SavvyCAN"
+)
+_LINE_FORMATS = (Candump, CandumpScreen, Crtd, Asc, Trc, CanHacker, Busmaster)
 _HEAD_LINES = 1000
 _STRAY = (ValueError, IndexError, KeyError)
 _HALF_A_BYTE = re.compile(rf"[ ,;\t]{HEX}")  # at the end of a cut file, where bytes may lack a leading zero
@@ -29,6 +32,7 @@ class CanLog:
     def __init__(self, source: Source, form: LineFormat | str) -> None:
         self.source, self._form = source, form
         self.format = form if isinstance(form, str) else form.name
+        self.tick_s = None if isinstance(form, str) else form.tick_s
         self.passed_over = 0  # sound frames that no filter matched and that were not handed on
         self.stray_lines = 0
         self._first_stray = 0
@@ -47,36 +51,43 @@ class CanLog:
             logger.warning("%s: the file is cut short; read what came before the cut", path)
 
     def _text_frames(self, form: LineFormat, filters: Sequence[IdFilter]) -> Iterator[Frame]:
-        skip = (
-            re.compile(rf"((?>(?:{unwanted_lines(filters)})*))(.*)\n?")
-            if filters and type(form) is Candump
-            else None
-        )
+        sieve = sifter(filters) if filters and type(form) is Candump else None
         for first, block in self.source.blocks():
-            for line, text in (
-                self._wanted(skip, first, block) if skip else enumerate(block.split("\n"), first)
-            ):
-                if not text or text.isspace():
-                    continue
-                try:
-                    if self.source.unterminated and _HALF_A_BYTE.search(text[-2:]):
-                        raise ValueError("half a byte")
-                    frame = form.parse(text, line)
-                except _STRAY:
-                    self.stray_lines += 1
-                    self._first_stray = self._first_stray or line
-                except UnreadableError as error:
-                    raise self.source.error(line, str(error)) from error
-                else:
-                    if frame:
-                        yield frame
+            if sieve:
+                yield from self._sifted(form, sieve, first, block)
+            else:
+                lines = enumerate(block.split("\n"), first)
+                yield from filter(None, (self._parse(form, text, line) for line, text in lines))
 
-    def _wanted(self, skip: re.Pattern[str], line: int, block: str) -> Iterator[tuple[int, str]]:
-        for unwanted, text in skip.findall(block):
+    def _sifted(self, form: LineFormat, sieve: re.Pattern[str], line: int, block: str) -> Iterator[Frame]:
+        # This runs for every mapped frame, where Frame(...) and Kind.DATA would each cost a call into Python.
+        new, kind = tuple.__new__, Kind.DATA
+        for unwanted, time, bus, can_id, data, other in sieve.findall(block):
             count = unwanted.count("\n")
             self.passed_over += count
-            yield line + count, text
             line += count + 1
+            if time:
+                payload = bytes.fromhex(data)
+                yield new(
+                    Frame,
+                    (float(time), int(can_id, 16), len(can_id) > 3, payload, kind, False, bus, line - 1),
+                )
+            elif frame := self._parse(form, other, line - 1):
+                yield frame
+
+    def _parse(self, form: LineFormat, text: str, line: int) -> Frame | None:
+        if not text or text.isspace():
+            return None
+        try:
+            if self.source.unterminated and _HALF_A_BYTE.search(text[-2:]):
+                raise ValueError("half a byte")
+            return form.parse(text, line)
+        except _STRAY:
+            self.stray_lines += 1
+            self._first_stray = self._first_stray or line
+            return None
+        except UnreadableError as error:
+            raise self.source.error(line, str(error)) from error
 
 
 def recognise(source: Source) -> CanLog | None:
@@ -84,8 +95,8 @@ def recognise(source: Source) -> CanLog | None:
     if name := binary_format(source.head):
         return CanLog(source, name)
     head = source.head_lines[:_HEAD_LINES]
-    if savvycan_header(head):
-        return CanLog(source, SavvyCan(head))
+    if column_header(head):
+        return CanLog(source, Columns(head))
     counts = {kind: _frames_in(kind(head), head) for kind in _LINE_FORMATS}
     best = max(counts, key=counts.__getitem__)
     return CanLog(source, best(head)) if counts[best] else None
@@ -113,6 +124,8 @@ def refusal(source: Source, tables_too: bool) -> InputError:
             f"{source.path}: these frames have no timestamps, so the current cannot be integrated over time. "
             "Record again with `candump -l can0`, or any logger that writes times"
         )
+    if tables_too and lacks_header(source):
+        return no_header(source)
     table = (
         ". A table needs a header such as time_s,current_a,voltage_v,temperature_c, or --column ROLE=HEADER"
         if tables_too
