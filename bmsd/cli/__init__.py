@@ -55,9 +55,10 @@ def _build(arguments: list[str]) -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit: 0 on success, 2 with one message on bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    if arguments[:1] in (["decode"], ["estimate"], ["evaluate"]):
-        # Their matrices are tiny, and each log has one core. numpy reads this on import.
+    if arguments[:1] != ["train"]:
+        # The matrices are small, and threads would only spin. numpy reads this on import.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if arguments[:1] in (["decode"], ["estimate"], ["evaluate"]):
         # Unwinding stops the workers and removes what is half written.
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

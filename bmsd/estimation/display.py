@@ -26,6 +26,11 @@ class Display:
         """The vehicle was off, at this SOC. If the SOC now proves to be another, the gauge starts afresh."""
         self._awake_s, self._last_soc, self._open_v = 0, soc, 0.0
 
+    def follow(self, soc: float | None) -> None:
+        """The SOC has moved because the pack is better known, and not because it was charged."""
+        if self._last_soc is not None:
+            self._last_soc = soc
+
     def step(
         self, soc: float, converged: bool, c_rate: float, cell_v: float, resistance_v_per_c: float
     ) -> float | None:

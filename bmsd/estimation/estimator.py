@@ -9,6 +9,7 @@ from bmsd.errors import InputError
 from bmsd.estimation.advice import Advice, Advisor, Extremes, LastFull, Lifetime, Limits
 from bmsd.estimation.diagnosis.inputs import REVERSED, Inputs, Unusable
 from bmsd.estimation.display import Display
+from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.progress import Progress, describe
 from bmsd.estimation.method import Borrowing, Method, Second
 from bmsd.estimation.methods.registry import DEFAULT_METHOD, build_method
@@ -67,6 +68,7 @@ class Estimator:
             else None
         )
         self._display = Display(cutoff_v or cell.cutoff_v, cell.full_v)
+        self._cell: LearnedCell | None = None  # that the display and the advice know of
         self._seconds_without_voltage = 0
         self._last_time_s: float | None = None
         self._stored: tuple[float | None, float] = (None, STORED_SOC_SIGMA)
@@ -87,6 +89,8 @@ class Estimator:
             self._method.skip(inf)
             return self._with_health(Estimate(time_s, Status.DEGRADED, REVERSED))
         self._method.step(second)
+        if (learner := self._method.learner) and learner.cell is not self._cell:
+            self._adopt(learner.cell)
         estimate = self._estimate(time_s, second)
         if estimate.soc is not None:
             self._record(second, None if estimate.status is Status.CONVERGING else estimate.soc)
@@ -180,9 +184,10 @@ class Estimator:
             return
         # SOC is the pack's and outlives a new model. SOH is a share of `capacity_ah`, and goes with it.
         same_capacity = saved.capacity_ah == self.capacity_ah
+        same_voltages = saved.series == self.series or not saved.pack
         self._stored = (saved.soc, max(saved.soc_sigma or 0.0, STORED_SOC_SIGMA))
         soc = None if saved.soc is None else Belief(saved.soc, self._stored[1])
-        method.restore_pack(saved.pack, soc, saved.soh if same_capacity else None)
+        method.restore_pack(saved.pack, soc, saved.soh if same_capacity and same_voltages else None)
         same_model = (saved.model, saved.method) == (self._model.digest, self._method_name)
         if same_model and (saved.capacity_ah, saved.series) == pack and not saved.pack:
             method.restore(saved.learned)
@@ -193,6 +198,13 @@ class Estimator:
         self._display.value = saved.soc_display
         self._display.wake(saved.soc)
 
+    def _adopt(self, cell: LearnedCell) -> None:
+        if self._cell:
+            self._display.follow(self._method.soc)
+        self._cell = cell
+        if self.advisor:
+            self.advisor.follow(cell)
+
     def _record(self, second: Second, settled_soc: float | None) -> None:
         method, sample = self._method, second.sample
         c_rate = second.c_rate - (method.offset_c_rate or 0.0)
@@ -200,8 +212,6 @@ class Estimator:
             c_rate * self.capacity_ah, sample.voltage_v or 0.0, sample.temperature_c, c_rate, settled_soc
         )
         if self.advisor:
-            if method.learner:
-                self.advisor.follow(method.learner.cell)
             self.advisor.push(second, c_rate, method.soc or 0.0)
 
     def _pass_gap(self, time_s: float) -> None:

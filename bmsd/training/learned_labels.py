@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.learning.cell import LearnedCell
-from bmsd.estimation.learning.fit import Fit, finish
+from bmsd.estimation.learning.fit import finish
 from bmsd.estimation.learning.learner import fit_cell
 from bmsd.estimation.learning.library import Library, load_library
 from bmsd.estimation.learning.memory import Memory, Rows
@@ -38,26 +38,29 @@ def label(logs: list[Log], capacity_ah: float, series: int) -> tuple[list[Log], 
     """The logs with `soc` and `capacity_ah`, or None if they do not show enough of the pack."""
     library = _library(float(np.nanmedian(np.concatenate([log.table.voltage_v for log in logs]))) / series)
     rows, stretches = _remember([each_second(log.table) for log in logs], capacity_ah, series, library)
-    cell: LearnedCell | None = library.unknown_cell()
-    for _ in range(_FITS):
-        cell = cell and rows and finish(fit_cell(rows, cell, library, None, None))
-    if not (rows and cell and (cell.full_seen if cell.flat else cell.capacity_known)):
+    if rows is None:
         return None
-    fit = Fit(rows, cell)
-    finish(fit.locate())
+    cell = library.unknown_cell()
+    for _ in range(_FITS):
+        if (placed := finish(fit_cell(rows, cell, library, None, None))) is None:
+            return None
+        cell = placed.cell
+    if not (placed and (cell.full_seen if cell.flat else cell.capacity_known)):
+        return None
 
     # The counted charge gives the detail, and the fit the level.
-    levels = iter(fit.socs + np.cumsum(rows.drawn) / cell.soh)
-    socs = [np.full(len(log.table), np.nan) for log in logs]
+    columns = [(np.full(len(log.table), np.nan), log.table.capacity_ah.copy()) for log in logs]
+    row_drawn, first = np.cumsum(rows.drawn), 0
     for log, time_s, drawn, ends in (stretch for stretch in stretches if len(stretch.row_ends)):
-        middles = (ends + np.append(0, ends[:-1])) / 2
-        soc = np.interp(np.arange(len(drawn)), middles, [next(levels) for _ in ends]) - drawn / cell.soh
-        logged_s = logs[log].table.time_s
+        own, first = slice(first, first + len(ends)), first + len(ends)
+        soh, middles = placed.sohs[own].mean(), (ends + np.append(0, ends[:-1])) / 2
+        soc = np.interp(np.arange(len(drawn)), middles, placed.socs[own] + row_drawn[own] / soh) - drawn / soh
+        (socs, capacities_ah), logged_s = columns[log], logs[log].table.time_s
         inside = (logged_s >= time_s[0]) & (logged_s <= time_s[-1] + 1)
-        socs[log][inside] = np.interp(logged_s[inside], time_s, soc)
+        socs[inside] = np.interp(logged_s[inside], time_s, soc)
+        capacities_ah[inside & np.isnan(capacities_ah)] = soh * capacity_ah
     return [
-        log.with_columns(soc=soc, capacity_ah=np.full(len(soc), cell.soh * capacity_ah))
-        for log, soc in zip(logs, socs, strict=True)
+        log.with_columns(soc=soc, capacity_ah=ah) for log, (soc, ah) in zip(logs, columns, strict=True)
     ], cell
 
 

@@ -47,7 +47,9 @@ def test_a_power_cut_loses_no_row_and_the_large_file_is_seldom_written(tmp_path)
     after = live_for(tmp_path / "cut", 0, None, PACK)
     archived = store.decode((tmp_path / "cut/state/main.learned").read_bytes())["learner"]["memory"]["added"]
     assert archived < remembered(after)["added"] >= remembered(rig)["added"] - 1
-    assert remembered(rig)["rows"].startswith(remembered(after)["rows"][:-4])
+    assert remembered(rig)["rows"].startswith(
+        remembered(after)["rows"][:-90]
+    )  # all but the one that was open
     assert after.pack.learning.fits == rig.pack.learning.fits > 0
     assert rig.pack.saver.written_bytes / rig.pack.saver.outcomes["saved"] < 5000
 
@@ -84,7 +86,7 @@ def test_version_2_files_open_whole_and_it_shows(learned_folder):
     assert any(topic.endswith("/learning/config") for topic, _ in sensors(rig.pack, "bmsd", 35))
 
 
-@pytest.mark.parametrize(("soh", "kept"), [(0.85, 0.85), (1.4, None)])
+@pytest.mark.parametrize(("soh", "kept"), [(0.85, 0.85), (1.4, None), (0.3, None)])
 def test_a_borrowed_packs_version_1_state_opens_without_an_absurd_soh(soh, kept):
     snapshot = store.decode((SAMPLES / "state-1.json").read_bytes())["estimator"] | {"soh": soh}
     made = estimator(borrowed=True)

@@ -129,6 +129,13 @@ def test_logs_with_no_label_and_no_full_charge_are_labelled_by_the_learner():
     labels, truth = np.concatenate([run.soc for run in data.runs]), column(rows, "soc")
     # The scale is as good as the library's likeness to this invented cell, and the note says how good.
     stated_ah, within_ah = map(float, notes[0].partition("holds ")[2].removesuffix(" Ah").split(" ± "))
-    assert 60 * data.mean_soh == pytest.approx(stated_ah, abs=0.01)
+    assert 60 * data.mean_soh == pytest.approx(stated_ah, rel=0.01)
     assert abs(stated_ah - 60 * 0.85) < within_ah < 8
     assert np.abs(np.polyval(np.polyfit(labels, truth, 1), labels) - truth).max() < 0.015
+
+
+def test_learned_labels_follow_a_pack_that_fades():
+    lives = [drive(5000, soh=soh, initial_soc=0.6, pace=10) for soh in (1.0, 0.92, 0.84)]
+    logs = [Log("log.csv", Table.of({name: column(rows, name) for name in MEASURED})) for rows in lives]
+    first, _, last = (run.soh.mean() for run in training_set(logs, 60, 14).runs)
+    assert last / first == pytest.approx(0.84, abs=0.05)

@@ -47,7 +47,7 @@ class Advisor:
             limits.charge_temperature_c,
         )
         self._learned: LearnedCell | None = None
-        self._given_max_v = limits.max_cell_v
+        self._given_max_v, self._model_full_v = limits.max_cell_v, cell.full_v
         self._last: tuple[Second, float] | None = None
 
     @staticmethod
@@ -56,12 +56,12 @@ class Advisor:
 
     def follow(self, cell: LearnedCell) -> None:
         """Advise by what has been learned of the pack, once there is any."""
-        if cell is self._learned or not (cell.fits or self._learned):
+        if not (cell.fits or self._learned):
             return
         self._learned, self._circuit = cell, cell.circuit()
         self.usage.use(self._circuit)
-        if cell.full_seen and not cell.flat:
-            self._charge = self._charge._replace(cell_v=self._given_max_v or cell.full_v)
+        full_v = cell.full_v if cell.full_seen and not cell.flat else self._model_full_v
+        self._charge = self._charge._replace(cell_v=self._given_max_v or full_v)
 
     def push(self, second: Second, c_rate: float, soc: float) -> None:
         """`c_rate` is less the sensor's offset, and `soc` may be a little outside 0..1."""

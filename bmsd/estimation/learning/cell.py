@@ -15,6 +15,7 @@ TYPICAL_RESISTANCES = (0.05, 0.015, 0.025, 0.03)
 TYPICAL_WARMING = -0.6  # of the logarithm, for each 25 °C
 TYPICAL_SOH, TYPICAL_SOH_SIGMA = 0.93, 0.08
 HIGHEST_SOH = 1.15  # above this the rating is wrong, and there is no SOH
+LOWEST_SOH = 0.5  # below this it most likely is
 _EVIDENT_SPAN, _EVIDENT_FLAT_SOC = 0.35, 0.3
 _CIRCUIT_C = (-30.0, -20.0, -10.0, 0.0, 10.0, 25.0, 40.0, 60.0)
 GAP_SIGMA = 0.003  # of the SOC, over a gap in which the pack was most likely parked

@@ -10,7 +10,7 @@ from bmsd.estimation.learning.fit import Fit, Work
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import Memory, Rows
 from bmsd.estimation.learning.observer import Observer
-from bmsd.estimation.learning.scale import place
+from bmsd.estimation.learning.scale import Placed, place
 from bmsd.estimation.types import Belief
 
 RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
@@ -120,8 +120,9 @@ class Learner:
             cell = LearnedCell.from_snapshot(archive.state["cell"])
             if abs(np.median(cell.ocv_v - self.cell.ocv_v)) > self._library.SAME_CHEMISTRY_V:
                 return
-            if cell.fits:
-                self.cell = cell.rescaled(archive.rerated)
+            # Under an absurd rating the cell is given up. The rows make another.
+            if cell.fits and (cell := cell.rescaled(archive.rerated)).is_sound():
+                self.cell = cell
             self._restore(*archive)
         if (
             snapshot
@@ -133,6 +134,10 @@ class Learner:
             self._restore(*snapshot)
         if self._given_soh and not self.cell.fits:
             self.trust(self._given_soh)
+        if not self.cell.well_seen:
+            self._strikes = 0
+        self.memory.interrupt()
+        self.plan()
 
     def _restore(self, state: dict[str, Any], rerated: float) -> None:
         self.swaps, self._strikes, self._fitted, self._checked = (
@@ -151,10 +156,11 @@ class Learner:
         rows, added = self.memory.rows(), self.memory.added
         new = min(added - self._fitted, _MOST_ROWS, rows.size)
         held_out = max(int(_HELD_OUT_SHARE * new), _FEWEST_HELD_OUT)
-        cell = yield from fit_cell(
+        placed = yield from fit_cell(
             rows.part(None, -held_out), self.cell, self._library, self._full_v, self._given_soh
         )
-        if cell:
+        if placed:
+            cell = placed.cell
             trials = Fit(rows.part(-held_out), cell), Fit(rows.part(-held_out), self.cell)
             for trial in trials:
                 yield from trial.locate()
@@ -184,7 +190,7 @@ class Learner:
 
 def fit_cell(
     rows: Rows, start: LearnedCell, library: Library, full_v: float | None, soh: Belief | None
-) -> Work[LearnedCell | None]:
+) -> Work[Placed | None]:
     """None if the rows span too little, or no circuit explains them."""
     fit = Fit(rows, start)
     yield
@@ -192,8 +198,8 @@ def fit_cell(
     yield from fit.refine()
     if not (np.ptp(fit.socs) >= _LEAST_SPAN and fit.error_v < _WORST_ERROR_V):
         return None
-    cell = yield from place(fit, start.fits + 1, library, full_v, soh)
-    return cell if cell.is_sound() else None
+    placed = yield from place(fit, start.fits + 1, library, full_v, soh)
+    return placed if placed.cell.is_sound() else None
 
 
 def _is_another(fit: Fit, cell: LearnedCell) -> bool:

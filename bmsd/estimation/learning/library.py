@@ -17,6 +17,7 @@ _BLEND_SHARES, _BLENDS_WEIGHT = (0.25, 0.5, 0.75), 0.3
 # The chance that the pack is of the model's own cell after all. A user's model was chosen for being close.
 _OWN_CELL_IF_SHIPPED, _OWN_CELL = 0.15, 0.7
 _FLAT_SHARE = 0.03  # of the voltage, from 30 to 90 %
+_FURTHEST_SOC = 0.45  # from the typical curve; LMO is 0.3
 _LEAST_SPREAD_SOC = 0.04  # no library holds every cell
 _LONE_SPREAD_SOC = 0.08  # where it holds no other of the chemistry
 
@@ -47,6 +48,12 @@ class Library:
         self.typical_v = rising(np.interp(SOC_GRID, SOCS, self.weights @ self.curves_v))  # over SOC_GRID
         low_v, high_v = np.interp([0.3, 0.9], SOC_GRID, self.typical_v)
         self.flat = bool(high_v - low_v < _FLAT_SHARE * high_v)
+
+    def explains(self, cell: LearnedCell) -> bool:
+        """Whether a cell of the chemistry could have that curve, where it was seen."""
+        socs = np.linspace(*cell.seen_soc, 10)
+        typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
+        return self.flat or bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
 
     def unknown_cell(self) -> LearnedCell:
         """What is believed of a pack before any of it has been seen."""

@@ -1,12 +1,13 @@
 """What the learner remembers of a pack: a row of means for each 2 % of charge moved, or stretch of rest."""
 
 import base64
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.model import Floats
@@ -68,6 +69,9 @@ class _OpenRow:
     sums: list[float] = field(
         default_factory=lambda: [0.0] * 8
     )  # of `drawn`, and of the columns that are means
+
+
+_OPEN_ROW = TypeAdapter(_OpenRow)
 
 
 class Memory:
@@ -133,7 +137,7 @@ class Memory:
         """A row too short to keep still has its charge counted."""
         row, self._row, (drawn, before_s, variance) = self._row, _OpenRow(), self._left
         self._cycles += row.moved / 2
-        if row.seconds < _SHORTEST_ROW_S and not (row.missing or row.moved >= _ROW_CHARGE):
+        if not row.seconds or (row.seconds < _SHORTEST_ROW_S and not row.missing and row.moved < _ROW_CHARGE):
             self._left = (drawn + row.drawn, before_s + row.seconds, variance + row.variance)
             return False
         mean, *means = (total / row.seconds for total in row.sums)
@@ -154,12 +158,12 @@ class Memory:
         self._table = self._table[-count:].copy()
 
     def snapshot(self, newest: int = MAX_ROWS) -> dict[str, Any]:
-        drawn, seconds, variance = self._left
         return {
             "added": self.added,
             "rows": base64.b64encode(self._table[-newest:].tobytes()).decode(),
-            # The open row's voltages are given up, but not its charge.
-            "left": [drawn + self._row.drawn, seconds + self._row.seconds, variance + self._row.variance],
+            "left": list(self._left),
+            "after_gap": self._after_gap,
+            "open": asdict(self._row),
         }
 
     def restore(self, snapshot: dict[str, Any], rerated: float) -> None:
@@ -179,6 +183,11 @@ class Memory:
             table[0, _AFTER_GAP] = 1
         self._table = _thinned(np.vstack([self._table, table]))
         self.added, self._left = self.added + new, (rerated * drawn, seconds, rerated**2 * variance)
+        self._after_gap, self._row = bool(snapshot["after_gap"]), _OpenRow()
+        if rerated == 1:
+            self._row = _OPEN_ROW.validate_python(snapshot["open"])
+            if len(self._row.sums) != len(_OpenRow().sums) or self._row.seconds < 0:
+                raise ValueError("the open row is out of range")
         self._cycles = float(self._table[-1, _CYCLES]) if len(self._table) else 0.0
 
     def add(self, row: list[float]) -> None:

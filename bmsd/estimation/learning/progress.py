@@ -3,11 +3,10 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from bmsd.estimation.learning.cell import HIGHEST_SOH
+from bmsd.estimation.learning.cell import HIGHEST_SOH, LOWEST_SOH
 from bmsd.estimation.learning.learner import Learner
 
 _WIDE_SPAN, _DEEP_SOC, _ENOUGH_CYCLES = 0.65, 0.35, 3.0
-_LOWEST_SOH = 0.5
 
 
 class Stage(StrEnum):
@@ -56,7 +55,7 @@ def describe(learner: Learner, rated_ah: float) -> Progress:
     summary = f"{afresh}the voltage curve is known from {100 * low:.0f} to {100 * high:.0f} %"
     if cell.capacity_known:
         summary += f", and the capacity is {cell.soh * rated_ah:.4g} ± {2 * cell.soh_sigma * rated_ah:.2g} Ah"
-    misrated = cell.capacity_known and not _LOWEST_SOH <= cell.soh <= HIGHEST_SOH
+    misrated = cell.capacity_known and not LOWEST_SOH <= cell.soh <= HIGHEST_SOH
     if misrated:
         summary += f", far {'above' if cell.soh > 1 else 'below'} the configured {rated_ah:g} Ah"
     needs = {

@@ -31,6 +31,7 @@ _FIRST_S = 5  # a load this early shows that the start was in mid-drive
 _BOUND_SIGMAS = 2.0
 _STEP_SOC = 0.06  # how well the steps of a flat curve give the SOC
 _CHARGED_ERRORS = 2.0  # what a charge adds on a flat curve, whose resistance then rises towards full
+_LEAST_SIGMA = 0.002  # past the end of the curve, every voltage gives one SOC
 _OLDEST_SOH = 0.75  # of a bank's networks
 _LAST = len(SOC_GRID) - 1
 
@@ -99,7 +100,7 @@ class PackReader:
             for errors in (-_BOUND_SIGMAS, -1, 1, _BOUND_SIGMAS)
         )
         soc = self._soc = (low + high) / 2
-        noise_sigma, shape_sigma = (high - low) / 2, cell.shape_sigma_at(soc)
+        noise_sigma, shape_sigma = max((high - low) / 2, _LEAST_SIGMA), cell.shape_sigma_at(soc)
         if cell.flat:
             # Its steps move with the load, and a full cell relaxes almost to the plateau.
             noise_sigma = hypot(noise_sigma, _STEP_SOC)

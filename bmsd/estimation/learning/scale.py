@@ -42,6 +42,12 @@ _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own row
 _BEYOND_SHARE = 0.25  # of the way past what was seen
 
 
+class Placed(NamedTuple):
+    cell: LearnedCell
+    socs: Floats  # of each row
+    sohs: Floats
+
+
 class _Votes(NamedTuple):
     """For each curve of the library, shift of its voltage and stretch."""
 
@@ -52,7 +58,7 @@ class _Votes(NamedTuple):
 
 def place(
     fit: Fit, fits: int, library: Library, full_v: float | None, given_soh: Belief | None
-) -> Work[LearnedCell]:
+) -> Work[Placed]:
     """The cell that the fit describes. The owner may have given full's rest voltage, and the SOH."""
     capacities, tops = fit.capacities, fit.socs + fit.rows.top / fit.capacities
     curve_v = np.maximum.accumulate(fit.curve_v) + 1e-6 * KNOTS
@@ -88,7 +94,7 @@ def place(
     # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
     cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell().shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
-    return LearnedCell(
+    cell = LearnedCell(
         ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
         shape_sigma=(0.0 if library.flat else _BEYOND_SHARE) * np.abs(grid - nearest) / span,
         scale_sigma=np.maximum(np.hypot((1 - socs) * span_sigma, socs * full_sigma), left_sigma),
@@ -104,6 +110,7 @@ def place(
         full_seen=full is not None,
         fits=fits,
     )
+    return Placed(cell, (fit.socs - zero) / span, span * capacities)
 
 
 def _lay_on_library(

@@ -4,12 +4,13 @@ from math import hypot, inf
 from typing import Any
 
 from bmsd.estimation.circuit import load_circuit
+from bmsd.estimation.diagnosis.agreement import DISAGREES, FROZEN, Agreement, FrozenVoltage
 from bmsd.estimation.diagnosis.model_fit import Lasting
 from bmsd.estimation.filtering.pack_tracker import PackTracker
 from bmsd.estimation.filtering.start import Phase
 from bmsd.estimation.health.classes import soh_class
 from bmsd.estimation.health.tracker import STORED_SIGMA
-from bmsd.estimation.learning.cell import HIGHEST_SOH, LearnedCell
+from bmsd.estimation.learning.cell import HIGHEST_SOH, LOWEST_SOH, LearnedCell
 from bmsd.estimation.learning.learner import Learner
 from bmsd.estimation.learning.library import load_library
 from bmsd.estimation.learning.observer import Observer
@@ -21,7 +22,7 @@ from bmsd.estimation.narx.bank import Bank
 from bmsd.estimation.narx.loop import NO_NUMBER, ModelError
 from bmsd.estimation.types import Belief
 
-_WAKING_S = 160  # no fit this soon after a start, when the displayed SOC would take its shift for a charge
+_POSSIBLE_SOCS = (-0.07, 1.1)
 _VOLTAGE_SHARES = (0.85, 1.05)  # of the model's cut-off and full: what any cell of its chemistry stays within
 _TEMPERATURES_C = (-35.0, 70.0)
 _VAGUEST_OK_SIGMA = 0.2
@@ -34,16 +35,17 @@ class LearningNarx(Method):
 
     def __init__(self, model: Model, bank: Bank, borrowing: Borrowing, parts: Ablation) -> None:
         own, cell = load_circuit(model, "three_rc"), model.cell
-        library = load_library(model)
+        library = self._library = load_library(model)
         self._bank, self._parts = bank, parts
         self.learner = Learner(library, borrowing.full_v, enabled=borrowing.learn)
         self._observer = Observer(library)
         self._reader = PackReader(bank, own, cell.temperature_c, self.learner.cell)
         self._tracker = PackTracker(self.learner.cell, adaptive=parts.adaptation)
         self._usual_v = (_VOLTAGE_SHARES[0] * cell.cutoff_v, _VOLTAGE_SHARES[1] * cell.full_v)
-        self._outside = Lasting()
+        self._outside, self._frozen, self._agreement = Lasting(), FrozenVoltage(), Agreement()
         self._stored_soh: Belief | None = None  # published until the learner has evidence
         self._evidence_age_s = self._coasted_s = 0
+        self._explained = True
 
     @property
     def settled(self) -> bool:
@@ -74,20 +76,21 @@ class LearningNarx(Method):
             return
         self._coasted_s = 0
         outside = self._outside.push(self._unusual(cell_v, temperature_c), self._bank.age_s)
-        self.misfit = outside or (_CHANGED if self.learner.suspicious else None)
-        if outside and tracker.start.phase is not Phase.UNKNOWN:
+        fault = FROZEN if self._frozen.push(c_rate, cell_v) else outside
+        self.misfit = fault or self._doubt()
+        if fault and tracker.start.phase is not Phase.UNKNOWN:
             self._count_only(c_rate)
             return
 
-        self._evidence_age_s += 1
-        tracker.count(c_rate, observer.variance)
+        self._count(c_rate)
         if tracker.due():
             reading = self._reader.read(network=self._parts.network, circuit=self._parts.circuit)
+            self._agreement.read(reading.soc, reading.noise_sigma)
             missing = observer.missing
             tracker.read(reading, Belief(1 - missing, missing) if missing else None)
         if self.learner.enabled:
             self.learner.push(cell_v, temperature_c, observer)
-            if self._bank.age_s > _WAKING_S and self.learner.work():
+            if self.learner.work():
                 self._evidence_age_s = 0
                 self._use(self.learner.cell)
         self._publish()
@@ -111,6 +114,7 @@ class LearningNarx(Method):
             return
         self._reader.restart(self.soc)
         self.learner.interrupt()
+        self._agreement.interrupt()
 
     def snapshot_pack(self) -> dict[str, Any]:
         return {
@@ -120,10 +124,12 @@ class LearningNarx(Method):
         }
 
     def restore_pack(self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None) -> None:
-        self._stored_soh = None if soh is None else Belief(soh, _READ_SOH_SIGMA)
+        self._stored_soh = None if soh is None or soh < LOWEST_SOH else Belief(soh, _READ_SOH_SIGMA)
         if snapshot:
             if soh is not None and snapshot["stored_soh"]:
                 self._stored_soh = Belief(*map(float, snapshot["stored_soh"]))
+                if not self.learner.enabled and self._stored_soh.sigma <= STORED_SIGMA:
+                    self.learner.trust(self._stored_soh)
             self._evidence_age_s = int(snapshot["evidence_age_s"])
         self._use(self.learner.cell)
         if soc:
@@ -139,18 +145,33 @@ class LearningNarx(Method):
             return "the temperature is outside {:.0f} to {:.0f} °C".format(*_TEMPERATURES_C)
         return None
 
+    def _doubt(self) -> str | None:
+        """These do not stop the learning, which may be the remedy."""
+        if self.learner.suspicious:
+            return _CHANGED
+        impossible = not _POSSIBLE_SOCS[0] < self._tracker.soc < _POSSIBLE_SOCS[1]
+        return DISAGREES if impossible or not self._explained or self._agreement.disagrees else None
+
+    def _count(self, c_rate: float) -> None:
+        self._evidence_age_s += 1
+        self._tracker.count(c_rate, self._observer.variance)
+        self._agreement.count(-c_rate / (3600 * self.learner.cell.soh))
+
     def _count_only(self, c_rate: float) -> None:
         if self._tracker.start.phase is Phase.UNKNOWN:
             return
-        self._tracker.count(c_rate, self._observer.variance)
+        self._count(c_rate)
         self.learner.memory.count(c_rate, self._observer.variance)
         if self._tracker.due():
             self._tracker.read(None)
         self._publish()
 
     def _use(self, cell: LearnedCell) -> None:
+        self._explained = self._library.explains(cell)
         self._reader.adopt(cell)
         self._tracker.adopt(cell)
+        if cell.capacity_known:
+            self._agreement = Agreement()  # its marks are on the old curve
         if cell.capacity_known or self.learner.swaps:
             self._stored_soh = None
         soh = Belief(cell.soh, cell.soh_sigma) if cell.capacity_known else self._stored_soh

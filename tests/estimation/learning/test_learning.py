@@ -8,6 +8,8 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
+from bmsd.estimation.advice import Limits
+from bmsd.estimation.diagnosis.agreement import DISAGREES, FROZEN
 from bmsd.estimation.display import MAX_STEP
 from bmsd.estimation.learning import learner
 from bmsd.estimation.learning.progress import Need, Stage
@@ -140,7 +142,7 @@ def test_the_limits_reach_close_to_both_ends():
 def test_a_fit_that_is_worse_on_unseen_rows_is_refused(monkeypatch):
     def spoiled(rows, start, *more):
         yield
-        return replace(start, soh=start.soh / 2, fits=start.fits + 1)
+        return Mock(cell=replace(start, soh=start.soh / 2, fits=start.fits + 1))
 
     monkeypatch.setattr(learner, "fit_cell", fit := Mock(side_effect=spoiled))
     made = resumed(learned()[1])
@@ -217,3 +219,57 @@ def test_the_first_days_of_a_real_car(shared):
     found = figures(shared, "scut-car1", {}, share=0.12)
     limits = {"shape": 1.3, "level": 3.2, "capacity": 6, "not_ok": 1, "sigma": 3, "outside": 5, "swaps": 0}
     assert {name: found[name] for name, limit in limits.items() if not found[name] <= limit} == {}
+
+
+@pytest.mark.parametrize("setting", [{"capacity_ah": 400}, {"series": 16}])
+def test_a_setting_that_no_cell_explains_is_degraded(setting):
+    estimates = run(borrowed(**setting), life()[:3000])
+    assert np.mean([estimate.reason == DISAGREES for estimate in estimates]) > 0.15
+
+
+def test_a_frozen_voltage_is_named_and_erases_nothing():
+    made = resumed(learned()[1])
+    estimates = run(made, life(5000), lambda s: s._replace(voltage_v=52.0))
+    assert {estimate.reason for estimate in estimates[100:]} == {FROZEN}
+    assert (made.learning().stage, estimates[-1].soh) == (Stage.LEARNED, learned()[0][-1].soh)
+
+
+def test_a_voltage_past_the_owners_full_is_no_error():
+    estimates = run(borrowed(limits=Limits(max_cell_v=4.0)), life()[:4500])
+    assert column(estimates, "soc")[3000:].max() == 1
+
+
+def test_the_charge_limit_forgets_a_swapped_packs_full():
+    made = resumed(learned()[1])
+    run(made, life()[:1])
+    assert made.advisor._charge.cell_v < 4.16
+    made.advisor.follow(borrowed()._method.learner.cell)
+    assert made.advisor._charge.cell_v == 4.2
+
+
+def test_a_gateway_that_is_on_for_four_minutes_at_a_time_learns():
+    made, rows = borrowed(), life(9600, load=Load.CURRENT, c_rate=0.2, initial_soc=0.95)
+    for start in range(0, len(rows), 240):
+        run(made, rows[start : start + 240])
+        made = resumed(json.dumps([made.snapshot(), made.archive()]))
+    assert made.learning().fits > 0
+
+
+def test_suspicion_does_not_outlive_the_cell_that_it_was_about():
+    snapshot, _ = json.loads(learned()[1])
+    snapshot["learner"]["strikes"] = 2
+    made = resumed(json.dumps([snapshot, None]))
+    assert run(made, life()[:1000])[-1].status is not Status.DEGRADED
+    assert made.learning().fits > 0
+
+
+def test_a_mistyped_rating_loses_nothing_and_a_wrong_series_keeps_no_soh():
+    mistyped = resumed(learned()[1], capacity_ah=3)
+    made = resumed(json.dumps([mistyped.snapshot(), mistyped.archive()]))
+    assert run(made, life()[:400])[-1].soh == pytest.approx(0.88, abs=0.04)
+    assert run(resumed(learned()[1], series=15), life()[:1])[0].soh is None
+
+
+def test_a_given_soh_outlives_a_restart_without_learning():
+    made = resumed(json.dumps([borrowed(soh=0.7, learn=False).snapshot(), None]), learn=False)
+    assert made._method.learner.cell.soh == 0.7
