@@ -17,6 +17,7 @@ RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
 _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 14, 120, 0.12  # between two fits
 _LEAST_CYCLES = 0.08
 _LEAST_SPAN = 0.1  # of SOC
+_TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.2, 4
 _WORST_ERROR_V = 0.02
 _CHECKED_ROWS, _CHECK_EVERY, _STRIKES, _SETTLED_ROWS = 80, 40, 3, 160
@@ -40,12 +41,18 @@ class Learner:
         self.swaps = 0
         self._given_soh: Belief | None = None
         self._strikes = 0  # checks in a row in which the pack was not the one that was learned
+        self._refusals = 0  # of first fits that had enough to go on
         self._fitted = self._checked = 0  # as counts of the rows ever remembered
         self._work: Work[LearnedCell | None] | None = None
 
     @property
     def suspicious(self) -> bool:
         return self._strikes > 1
+
+    @property
+    def baffled(self) -> bool:
+        """Whether no circuit of this chemistry has been found to explain the pack."""
+        return not self.cell.fits and self._refusals >= _MOST_REFUSALS
 
     @property
     def revision(self) -> tuple[int, int, int]:
@@ -167,6 +174,8 @@ class Learner:
             if trials[0].cost() < trials[1].cost():
                 self._fitted = added
                 return cell
+        if not self.cell.fits and np.ptp(np.cumsum(rows.drawn)) > _TELLING_SPAN:
+            self._refusals += 1
         self._fitted = added - new // 2  # the next try comes sooner
         return None
 
@@ -184,6 +193,7 @@ class Learner:
         if self._strikes < _STRIKES:
             return None
         self.memory.keep_last(_CHECKED_ROWS)
+        self._refusals = 0
         self.swaps, self._strikes, self._fitted, self._given_soh = self.swaps + 1, 0, 0, None
         return self._library.unknown_cell()
 

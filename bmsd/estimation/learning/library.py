@@ -50,8 +50,8 @@ class Library:
         self.flat = bool(high_v - low_v < _FLAT_SHARE * high_v)
 
     def explains(self, cell: LearnedCell) -> bool:
-        """Whether a cell of the chemistry could have that curve, where it was seen."""
-        socs = np.linspace(*cell.seen_soc, 10)
+        """Whether a cell of the chemistry could have that curve, where it was seen and at full."""
+        socs = np.append(np.linspace(*cell.seen_soc, 10), 1.0)
         typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
         return self.flat or bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
 

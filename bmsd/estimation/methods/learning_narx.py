@@ -150,7 +150,8 @@ class LearningNarx(Method):
         if self.learner.suspicious:
             return _CHANGED
         impossible = not _POSSIBLE_SOCS[0] < self._tracker.soc < _POSSIBLE_SOCS[1]
-        return DISAGREES if impossible or not self._explained or self._agreement.disagrees else None
+        unexplained = self.learner.baffled or not self._explained
+        return DISAGREES if impossible or unexplained or self._agreement.disagrees else None
 
     def _count(self, c_rate: float) -> None:
         self._evidence_age_s += 1
