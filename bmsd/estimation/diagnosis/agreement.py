@@ -8,7 +8,7 @@ DISAGREES = (
 _STILL_S, _STEP_C_RATE, _STEPS, _RANGE_C_RATE = 60, 0.1, 8, 0.8
 _READ_SOC, _COUNTED_SOC = 0.3, 0.5  # a comparison is made when either has moved this far
 _RATIOS = (0.2, 2.2)  # of the first to the second. Curves and ageing explain this much
-_CLEAR_SIGMA = 0.06
+_CLEAR_SIGMA = 0.08
 
 
 class FrozenVoltage:
@@ -41,22 +41,24 @@ class Agreement:
     """Compares how far the SOC read from the voltage has moved with how far the counted one has."""
 
     def __init__(self) -> None:
-        self.disagrees = False
+        self.strikes = 0  # comparisons in a row that failed
         self._mark: float | None = None
-        self._counted = 0.0
+        self._counted = self._variance = 0.0
 
     def interrupt(self) -> None:
         self._mark = None
 
-    def count(self, soc_change: float) -> None:
+    def count(self, soc_change: float, variance: float) -> None:
         self._counted += soc_change
+        self._variance += variance
 
     def read(self, soc: float, sigma: float) -> None:
         if sigma > _CLEAR_SIGMA:
             return
-        if self._mark is not None:
+        if self._mark is not None and self._variance < _CLEAR_SIGMA**2:
             read, counted = soc - self._mark, self._counted
             if abs(read) < _READ_SOC and abs(counted) < _COUNTED_SOC:
                 return
-            self.disagrees = not _RATIOS[0] * counted**2 < read * counted < _RATIOS[1] * counted**2
-        self._mark, self._counted = soc, 0.0
+            agrees = _RATIOS[0] * counted**2 < read * counted < _RATIOS[1] * counted**2
+            self.strikes = 0 if agrees else self.strikes + 1
+        self._mark, self._counted, self._variance = soc, 0.0, 0.0

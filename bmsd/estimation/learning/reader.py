@@ -13,6 +13,7 @@ import numpy as np
 from bmsd.estimation.circuit import LOWEST_SOC, SOC_GRID, SOC_STEP, Circuit
 from bmsd.estimation.health.classes import soh_class
 from bmsd.estimation.learning.cell import DROP_ERROR_V, LearnedCell
+from bmsd.estimation.learning.load import TAUS_S
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.method import Health
 from bmsd.estimation.model import Range
@@ -26,7 +27,7 @@ _SCALES, _FOLLOWING = (
     np.array([1.0, 0.7, 0.7, 0.7]),
 )  # the pairs follow the series resistor in part
 _ERRORS = 2.0  # the fit's own error is what is left after it has also chosen each row's SOC
-_START_ERROR_V, _START_S = 0.003, 400  # the load before a start is unknown
+_START_ERROR_V, _START_S = 0.003, TAUS_S[-1]  # the load before a start is unknown
 _FIRST_S = 5  # a load this early shows that the start was in mid-drive
 _BOUND_SIGMAS = 2.0
 _STEP_SOC = 0.06  # how well the steps of a flat curve give the SOC

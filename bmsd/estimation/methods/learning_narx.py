@@ -7,7 +7,7 @@ from bmsd.estimation.circuit import load_circuit
 from bmsd.estimation.diagnosis.agreement import DISAGREES, FROZEN, Agreement, FrozenVoltage
 from bmsd.estimation.diagnosis.model_fit import Lasting
 from bmsd.estimation.filtering.pack_tracker import PackTracker
-from bmsd.estimation.filtering.start import Phase
+from bmsd.estimation.filtering.start import SETTLE_S, Phase
 from bmsd.estimation.health.classes import soh_class
 from bmsd.estimation.health.tracker import STORED_SIGMA
 from bmsd.estimation.learning.cell import HIGHEST_SOH, LOWEST_SOH, LearnedCell
@@ -85,7 +85,8 @@ class LearningNarx(Method):
         self._count(c_rate)
         if tracker.due():
             reading = self._reader.read(network=self._parts.network, circuit=self._parts.circuit)
-            self._agreement.read(reading.soc, reading.noise_sigma)
+            if self._bank.age_s > SETTLE_S:
+                self._agreement.read(reading.soc, reading.noise_sigma)
             missing = observer.missing
             tracker.read(reading, Belief(1 - missing, missing) if missing else None)
         if self.learner.enabled:
@@ -151,12 +152,14 @@ class LearningNarx(Method):
             return _CHANGED
         impossible = not _POSSIBLE_SOCS[0] < self._tracker.soc < _POSSIBLE_SOCS[1]
         unexplained = self.learner.baffled or not self._explained
-        return DISAGREES if impossible or unexplained or self._agreement.disagrees else None
+        # On a pack that has been fitted, once may be a stale row or a hole in a log.
+        disagrees = self._agreement.strikes > min(self.learner.cell.fits, 1)
+        return DISAGREES if impossible or unexplained or disagrees else None
 
     def _count(self, c_rate: float) -> None:
         self._evidence_age_s += 1
         self._tracker.count(c_rate, self._observer.variance)
-        self._agreement.count(-c_rate / (3600 * self.learner.cell.soh))
+        self._agreement.count(-c_rate / (3600 * self.learner.cell.soh), self._observer.variance)
 
     def _count_only(self, c_rate: float) -> None:
         if self._tracker.start.phase is Phase.UNKNOWN:
