@@ -93,15 +93,17 @@ def test_only_codes_that_mean_no_reading_are_not_available():
     assert parse(DBC + table).find("Pack.Current")[1].not_available == (0x8000, 5, 6)
 
 
+def test_a_signal_on_a_vast_range_of_its_multiplexer_loads():
+    text = f"{DBC} SG_ P M : {LAYOUT}\n SG_ Q m1 : {LAYOUT}\nSG_MUL_VAL_ 257 Q P 1-4294967295;"
+    signal = parse(text).find("Heat.Q")[1]
+    assert (signal.multiplexer, signal.multiplexer_values) == ("P", ((1, 4294967295),))
+
+
 def test_limits(tmp_path):
     with (tmp_path / "big.dbc").open("wb") as file:
         file.truncate(MAX_DATABASE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 32 MiB"):
         load_database(tmp_path / "big.dbc")
-    with pytest.raises(InputError, match="more than 65,536 values"):
-        parse(f"{DBC} SG_ P M : {LAYOUT}\n SG_ Q m1 : {LAYOUT}\nSG_MUL_VAL_ 257 Q P 1-4294967295;").find(
-            "Heat.Q"
-        )
     with pytest.raises(InputError, match="not a DBC"):
         parse("time_s,current_a\n")
 

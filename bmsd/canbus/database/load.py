@@ -77,6 +77,7 @@ def _read_dbc(text: str, path: Path) -> list[Message]:
             if len(message.signals) == len(entry.signals):
                 for signal, own in zip(message.signals, entry.signals, strict=True):
                     _annotate(signal, own)
+                    signal.multiplexer_values = own.ranges or signal.multiplexer_values
                     # In a message with several multiplexers, cantools takes such a signal as always present.
                     if own.page is not None and not signal.multiplexer_values:
                         signal.multiplexer, signal.multiplexer_values = None, ((own.page, own.page),)

@@ -21,6 +21,7 @@ class Entry:
     is_multiplexer: bool = False
     signals: list["Entry"] = field(default_factory=list)
     fault: str | None = None  # set by the repair
+    ranges: tuple[tuple[int, int], ...] = ()  # likewise: multiplexer values too many for cantools
 
 
 @dataclass

@@ -119,9 +119,10 @@ def _details(outline: Outline, signals: dict[tuple[int, str], Entry]) -> Iterato
             yield f"{start} {' '.join(f'{raw} {_string(label)}' for raw, label in _CHOICE.findall(rest))};"
         elif keyword == "SIG_VALTYPE_" and rest.strip(" :;") in ("1", "2"):
             yield f"{start} : {rest.strip(' :;')};"
-        elif keyword == "SG_MUL_VAL_" and _is_vast(rest):
-            signals[key].fault = f"is on more than {_MOST_PAGES:,} values of its multiplexer"
         elif keyword == "SG_MUL_VAL_" and (ranges := _RANGE.findall(rest)) and rest.split()[0] != key[1]:
+            if _is_vast(rest):
+                signals[key].ranges = tuple((int(low), int(high)) for low, high in ranges)
+                ranges = [(low, low) for low, _ in ranges]
             yield f"{start} {alias(rest.split()[0])} {', '.join(map('-'.join, ranges))};"
 
 
