@@ -8,6 +8,7 @@ import os
 import socket
 import struct
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -149,3 +150,28 @@ class Client:
     def wait_ticks(self, count):
         start_s = self.pack()["time_s"]
         until(lambda: self.pack()["time_s"] >= start_s + count)
+
+
+def replayed(bmsd, table, config, port):
+    """A sped-up daemon of its own, fed by `bmsd replay`. Gives its last state and its history."""
+    client = Client(port)
+    command = [
+        Path(sys.executable).with_name("bmsd"),
+        "run",
+        "--config",
+        config,
+        "--speed",
+        "10",
+        "--port",
+        str(port),
+    ]
+    with subprocess.Popen(command) as daemon:
+        try:
+            until(lambda: not client.faults())
+            bmsd("replay", table, "--config", config, "--speed", 10)
+            until(lambda: client.pack()["status"] == "stale")
+            found = client.pack(), client.history()
+        finally:
+            daemon.terminate()
+    assert daemon.returncode == 0
+    return found

@@ -3,13 +3,10 @@
 import csv
 import gzip
 import itertools
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-from tests.vcan.rig import RECOVERY_S, Client, add_vcan, candump, sh, simulated, state_of, until
+from tests.vcan.rig import RECOVERY_S, add_vcan, candump, replayed, sh, simulated, state_of, until
 
 pytestmark = pytest.mark.vcan
 
@@ -72,26 +69,7 @@ def test_replay_feeds_a_sped_up_daemon_that_agrees_with_estimate(service, bmsd, 
         '[[pack]]\nname = "main"\nmodel = "nmc-48v"\nchannel = "can3"\n[state]\ndirectory = "."\n'
     )
     add_vcan("can3")  # the kernel is asked what it is; its name does not matter
-    client = Client(9811)
-    command = [
-        Path(sys.executable).with_name("bmsd"),
-        "run",
-        "--config",
-        config,
-        "--speed",
-        "10",
-        "--port",
-        "9811",
-    ]
-    with subprocess.Popen(command) as daemon:
-        try:
-            until(lambda: not client.faults())
-            bmsd("replay", table, "--config", config, "--speed", 10)
-            until(lambda: client.pack()["status"] == "stale")
-            live = known(client.history()["soc"])
-        finally:
-            daemon.terminate()
-    assert daemon.returncode == 0
+    live = known(replayed(bmsd, table, config, 9811)[1]["soc"])
     offline = offline_socs(bmsd, table, config, tmp_path)
     assert len(live) == pytest.approx(len(offline), abs=4)
     assert live[-1] == pytest.approx(offline[-1], abs=0.01)
