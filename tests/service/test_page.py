@@ -52,6 +52,12 @@ def test_it_follows_the_demo_and_says_when_the_connection_is_lost(page, tmp_path
         for part in ("#simulated", "#trigger", "#chart-soc .band", "#chart-current_a .trace"):
             expect(page.locator(part).first).to_be_visible()
         assert fits_the_screen(page)
+        expect(page.locator("#learning")).to_be_hidden()
+        page.get_by_role("button", name="unknown-cell").click()
+        expect(page.locator("#learning-summary")).to_contain_text(
+            "The voltage curve is known", timeout=60_000
+        )
+        assert fits_the_screen(page)
 
         demo.process.send_signal(signal.SIGSTOP)  # the socket stays open, and only the silence tells
         expect(page.locator("#connection")).to_contain_text("No connection")

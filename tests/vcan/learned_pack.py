@@ -1,7 +1,7 @@
 """A real car's first days, learned on the host: `python -m tests.vcan.learned_pack PACK FOLDER`.
 
-The guest would take minutes over them. FOLDER gets the saved state, the drive that came next, and the SOC
-and SOH that an unbroken run has at its end.
+The guest would take minutes over them. FOLDER gets the saved state, the drive that came next, and the
+estimate that an unbroken run has at its end.
 """
 
 import json
@@ -33,7 +33,9 @@ def prepare(pack, folder):
     (folder / "state/main.json").write_bytes(store.encode({"estimator": estimator.snapshot()}))
     (folder / "state/main.learned").write_bytes(store.encode(estimator.archive()))
     last = [estimator.step(sample) for sample in samples[start:]][-1]
-    (folder / "unbroken.json").write_text(json.dumps({"soc": last.soc, "soh": last.soh}))
+    (folder / "unbroken.json").write_text(
+        json.dumps({"soc": last.soc, "soc_sigma": last.soc_sigma, "soh": last.soh})
+    )
     header = "time_s,current_a,voltage_v,temperature_c"
     np.savetxt(
         folder / "drive.csv", [s[:4] for s in samples[start:]], "%.3f", ",", header=header, comments=""

@@ -26,6 +26,6 @@ def test_it_carries_on_from_what_it_had_learned(service, shared, bmsd, tmp_path)
         row for row in zip(history["soc"], history["soc_sigma"], strict=True) if row[0] is not None
     ][-1]
     assert soc == pytest.approx(unbroken["soc"], abs=0.01)
-    assert sigma < 0.04
+    assert sigma == pytest.approx(unbroken["soc_sigma"], abs=0.01)
     assert pack["soh"] == pytest.approx(unbroken["soh"], abs=0.001)
     assert pack["learning_fits"] > 3
