@@ -112,6 +112,8 @@ def test_every_panel_and_variable_gets_data(demo, tmp_path):
                 expressions.add(f"count by ({found[2]}) ({found[1]}) unless on ({found[2]}) vector(1)")
     for name, value in VARIABLES.items():
         expressions = {expression.replace(name, value) for expression in expressions}
+    # Only the demo's second pack is being learned.
+    expressions = {e.replace('"demo"', '"unknown-cell"') if "bmsd_learning" in e else e for e in expressions}
     assert len(expressions) > 40
 
     with prometheus(tmp_path, shipped("prometheus.yml", demo), free_port()) as query:
@@ -145,6 +147,6 @@ def test_the_agent_writes_with_a_vehicle_label_and_buffers_an_outage(demo, tmp_p
         until(retries, 120)  # out of coverage: there is no server yet
         ticks = float(re.search(r"_lateness_seconds_count (\S+)", demo.http.get("/metrics").text)[1])
         with prometheus(tmp_path / "fleet", "", port, receiver) as query:
-            [series] = until(lambda: query("bmsd_soc_ratio"), 120)
+            [series] = until(lambda: query('bmsd_soc_ratio{pack="demo"}'), 120)
             assert (series["metric"]["vehicle"], series["metric"]["pack"]) == ("van-17", "demo")
             assert query(f"min_over_time(bmsd_tick_lateness_seconds_count[10m]) < {ticks}")
