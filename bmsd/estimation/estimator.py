@@ -283,8 +283,7 @@ class Estimator:
             estimate.soh_sigma = hypot(sigma, BORROWED_SOH_SIGMA) if self._unadapted else sigma
             estimate.capacity_ah = health.soh * self.capacity_ah
         elif method.learner and method.learner.cell.capacity_known:
-            estimate.capacity_ah = (
-                method.learner.cell.soh * self.capacity_ah
-            )  # too far above the rating for an SOH
+            # Too far above the rating for an SOH.
+            estimate.capacity_ah = method.learner.cell.soh * self.capacity_ah
         estimate.soh_probabilities, estimate.soh_triggers = method.soh_probabilities, method.soh_triggers
         return estimate

@@ -13,8 +13,8 @@ import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
-from bmsd.estimation.learning.chain import solve_chain
 from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.solver import Prior, hats, robust, solve_chain
 from bmsd.estimation.model import Floats
 
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class Fit:
         self._c_rates = np.column_stack([rows.c_rate, rows.fast_c_rate, rows.middle_c_rate, rows.slow_c_rate])
         self._warmth = warmth(rows.temperature_c)
         self._age_cycles = np.interp(np.linspace(0, rows.size - 1, _AGES), np.arange(rows.size), rows.cycles)
-        self._ages = _hats(np.interp(rows.cycles, self._age_cycles, np.arange(_AGES)), _AGES)
+        self._ages = hats(np.interp(rows.cycles, self._age_cycles, np.arange(_AGES)), _AGES)
         self._values = values = np.zeros(_COUNT)
         known = cell.impedance
         values[_CURVE] = np.interp(KNOTS, SOC_GRID, cell.ocv_v) + 0.5 * np.maximum(KNOTS - SOC_GRID[-1], 0)
@@ -134,7 +134,7 @@ class Fit:
 
     def adjust(self) -> Work[None]:
         """Also fit one capacity and the resistances' level, which is how packs of one kind differ."""
-        prior = _Prior()
+        prior = Prior(_COUNT)
         prior.add(slice(0, _COUNT), self._values.copy(), 1e-5)
         prior.free(_LEVEL, _FADE)
         prior.add(_LEVEL, self._values[_LEVEL].copy(), 0.5)
@@ -155,8 +155,8 @@ class Fit:
             yield
             yield from self._step(prior)
 
-    def _prior(self) -> "_Prior":
-        prior, curve_v, usual = _Prior(), self.curve_v.copy(), Impedance()
+    def _prior(self) -> Prior:
+        prior, curve_v, usual = Prior(_COUNT), self.curve_v.copy(), Impedance()
         rises, bends = (np.diff(np.eye(len(KNOTS)), order, axis=0) for order in (1, 2))
         prior.add(_CURVE, curve_v, _PLATEAU_SIGMA_V + np.gradient(curve_v) if self._cell.flat else 0.2)
         prior.add(_CURVE, rises @ curve_v, 0.003 + rises @ curve_v, rises)
@@ -221,7 +221,7 @@ class Fit:
         return self.rows.variance + 1e-8 + loosened**2 * self._gap_variances
 
     def _tie_weights(self, loosened: float = 1.0) -> Floats:
-        weights = _robust(self._slips(), self._tie_variances(loosened), 8.0)
+        weights = robust(self._slips(), self._tie_variances(loosened), 8.0)
         weights[0] = 0.0
         return weights
 
@@ -229,12 +229,12 @@ class Fit:
         """The normal equations of the SOCs alone, given the voltages' share of them."""
         ties, missing = self._tie_weights(loosened), self.rows.missing
         short = 1 - missing - self.socs - self.rows.top / self.capacities
-        fulls = (missing > 0) * _robust(short, (loosened * (_FULL_SIGMA + missing / 2)) ** 2, 4.0)
+        fulls = (missing > 0) * robust(short, (loosened * (_FULL_SIGMA + missing / 2)) ** 2, 4.0)
         pull = pull + fulls * short + np.diff(ties * self._slips(), append=0.0)
         diagonal = weight + fulls + ties + np.append(ties[1:], 0.0) + 1.0
         return diagonal, -ties[1:], pull[:, None]
 
-    def _step(self, prior: "_Prior | None") -> Work[None]:
+    def _step(self, prior: Prior | None) -> Work[None]:
         rows, resistances = self.rows, self._resistances()
         drops_v, errors_v = resistances * self._c_rates, self._errors_v(resistances)
         slope = self._slopes()
@@ -242,7 +242,7 @@ class Fit:
         if prior:
             self.error_v = max(1.48 * float(np.median(np.abs(errors_v) / loaded)), _MIN_ERROR_V)
         weight = (
-            _robust(errors_v, (self.error_v * loaded) ** 2 + (_PLACE_SIGMA * slope) ** 2, 4.0) / _ALIKE_ROWS
+            robust(errors_v, (self.error_v * loaded) ** 2 + (_PLACE_SIGMA * slope) ** 2, 4.0) / _ALIKE_ROWS
         )
         diagonal, links, pull = self._chain(weight * slope**2, weight * slope * errors_v)
         if prior is None:
@@ -284,7 +284,7 @@ class Fit:
     def _voltage_slopes(self, drops_v: Floats) -> Floats:
         return np.column_stack(
             [
-                _hats((self._surface() - KNOTS[0]) / _KNOT_STEP, len(KNOTS)),
+                hats((self._surface() - KNOTS[0]) / _KNOT_STEP, len(KNOTS)),
                 -drops_v,
                 -drops_v * self._warmth[:, None],
                 -drops_v * emptiness(self.socs)[:, None],
@@ -299,41 +299,8 @@ class Fit:
         """A row's means hide the series resistance among the others; its steps of current show it."""
         power = self.rows.step_power + 1e-9
         errors = (self.rows.step_drop_v / power / series - 1).clip(-1, 2)
-        weight = _robust(errors, 0.15**2 * (1 + 0.2 / power), 4.0) / _ALIKE_ROWS
+        weight = robust(errors, 0.15**2 * (1 + 0.2 / power), 4.0) / _ALIKE_ROWS
         slopes = np.column_stack([np.ones(len(power)), self._warmth, emptiness(self.socs), self._ages])
         places = np.r_[_LEVEL.start, _WARMING.start, _EMPTYING.start, _SERIES_AGE]
         matrix[np.ix_(places, places)] += slopes.T @ (weight[:, None] * slopes)
         vector[places] += slopes.T @ (weight * errors)
-
-
-class _Prior:
-    """Normal equations of what is believed before any row."""
-
-    def __init__(self) -> None:
-        self.matrix, self.vector = np.zeros((_COUNT, _COUNT)), np.zeros(_COUNT)
-
-    def add(self, part: slice, mean: Floats | float, sigma: Floats | float, of: Floats | None = None) -> None:
-        """`of` takes the part's values to those that have this mean and deviation."""
-        of = np.eye(part.stop - part.start) if of is None else of
-        weighted = of.T / np.square(sigma)
-        self.matrix[part, part] += weighted @ of
-        self.vector[part] += (weighted * mean).sum(axis=1)
-
-    def free(self, *parts: slice) -> None:
-        for part in parts:
-            self.matrix[part, part], self.vector[part] = 0.0, 0.0
-
-
-def _robust(errors: Floats, variances: Floats, freedom: Floats | float) -> Floats:
-    """The weights of Student's distribution."""
-    weights: Floats = 1 / (variances + errors**2 / freedom)
-    return weights
-
-
-def _hats(places: Floats, count: int) -> Floats:
-    """The weights of linear interpolation between `count` points, a row for each place."""
-    below = places.astype(int).clip(0, count - 2)
-    hats, rows = np.zeros((len(places), count)), np.arange(len(places))
-    hats[rows, below + 1] = share = (places - below).clip(0, 1)
-    hats[rows, below] = 1 - share
-    return hats

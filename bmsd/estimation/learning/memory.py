@@ -66,9 +66,8 @@ class _OpenRow:
     missing: float = 0.0
     step_power: float = 0.0
     step_drop_v: float = 0.0
-    sums: list[float] = field(
-        default_factory=lambda: [0.0] * 8
-    )  # of `drawn`, and of the columns that are means
+    # Of `drawn`, and of the columns that are means.
+    sums: list[float] = field(default_factory=lambda: [0.0] * 8)
 
 
 _OPEN_ROW = TypeAdapter(_OpenRow)

@@ -22,10 +22,8 @@ from bmsd.estimation.narx.loop import MIN_DOUBT
 
 _SMOOTHING_S = 15
 _RENEW_S = 30  # of the resistances
-_SCALES, _FOLLOWING = (
-    (0.15, 10.0),
-    np.array([1.0, 0.7, 0.7, 0.7]),
-)  # the pairs follow the series resistor in part
+# The pairs follow the series resistor in part.
+_SCALES, _FOLLOWING = ((0.15, 10.0), np.array([1.0, 0.7, 0.7, 0.7]))
 _ERRORS = 2.0  # the fit's own error is what is left after it has also chosen each row's SOC
 _START_ERROR_V, _START_S = 0.003, TAUS_S[-1]  # the load before a start is unknown
 _FIRST_S = 5  # a load this early shows that the start was in mid-drive

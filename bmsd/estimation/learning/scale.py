@@ -23,15 +23,11 @@ _SHIFT_SIGMA_V = 0.012
 _LIKENESS_V = 0.005  # how closely two cells of one family agree
 _FEATURES_PER_SOC = 10.0  # how many independent things a whole curve has to say
 _PLATEAU_END = 0.9
-_UNSEEN_SHARES = {
-    False: 0.15,
-    True: 0.5,
-}  # a vote's error, of the charge not seen; by whether the curve is flat
+# A vote's error, as a share of the charge not seen; by whether the curve is flat.
+_UNSEEN_SHARES = {False: 0.15, True: 0.5}
 _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
-_COMMONEST_SOH, _SOH_SIGMAS = (
-    0.95,
-    (0.09, 0.045),
-)  # a pack in use has lost capacity far more often than gained
+# The deviations below and above: a pack in use has lost capacity far more often than gained.
+_COMMONEST_SOH, _SOH_SIGMAS = 0.95, (0.09, 0.045)
 _HALF_SURE_CYCLES = 0.9
 _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
@@ -78,19 +74,15 @@ def place(
     yield
     # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
     top = float(tops.max())
-    span, short = (
-        belief.value / float(capacities[0]),
-        _belief((fulls - top) / (fulls - votes.empties), chances),
-    )
+    span = belief.value / float(capacities[0])
+    short = _belief((fulls - top) / (fulls - votes.empties), chances)
     zero = (top + short.value * span if full is None else full) - span
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
     full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
-    nearest, likely_v = (
-        grid.clip(low, high),
-        _likely_v(grid, zero, low, votes._replace(weights=chances), library),
-    )
+    nearest = grid.clip(low, high)
+    likely_v = _likely_v(grid, zero, low, votes._replace(weights=chances), library)
     # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
     cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell().shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)

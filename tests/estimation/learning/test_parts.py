@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.bundle import load_bundle
-from bmsd.estimation.learning.chain import solve_chain
 from bmsd.estimation.learning.library import SOCS, load_library
 from bmsd.estimation.learning.load import CountError
 from bmsd.estimation.learning.memory import MAX_ROWS, Memory, Rows
 from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.solver import solve_chain
 
 
 def library(name):
