@@ -47,7 +47,7 @@ def estimate_rows():
 
 
 def learning_rows():
-    borrowed = ("--model", "nmc", "--series", step.SERIES, "--capacity-ah", step.CAPACITY_AH)
+    borrowed = ("--model", "nmc", f"--series={step.SERIES}", f"--capacity-ah={step.CAPACITY_AH}")
     yield beside("The same, learning the pack", "s", *step.estimate_s(*borrowed), "`run_ekf`", 0.5)
     longest_ms = step.longest_step_ms()
     yield Row("The longest step while learning", f"{longest_ms:.1f} ms", limit="10 ms", met=longest_ms <= 10)
