@@ -16,6 +16,7 @@ from bmsd.estimation.types import Belief
 RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
 _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 14, 120, 0.12  # between two fits
 _LEAST_CYCLES = 0.08
+_CHEAP_ROWS, _WAIT_S_PER_ROW = 600, 9
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.2, 4
@@ -85,11 +86,12 @@ class Learner:
             self._work = self._check()
             return
         new = memory.added - self._fitted
-        if (
-            not self._strikes
-            and new >= self._rows_between_fits()
-            and np.ptp(memory.rows(new).cycles) >= _LEAST_CYCLES
-        ):
+        if self._strikes or new < self._rows_between_fits():
+            return
+        rows = memory.rows(new)
+        # A fit costs by the rows remembered, so a pack that is cycled hard must not have ever more of them.
+        affordable = len(memory) < _CHEAP_ROWS or 3600 * rows.hours.sum() >= _WAIT_S_PER_ROW * len(memory)
+        if affordable and np.ptp(rows.cycles) >= _LEAST_CYCLES:
             self._work = self._fit()
 
     def work(self) -> bool:
