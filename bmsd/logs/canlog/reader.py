@@ -4,14 +4,15 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count
+from itertools import chain, count
 
 from bmsd.canbus.frame import Frame, IdFilter
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
-from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen, Sieve
+from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen
 from bmsd.logs.canlog.columns import Columns, column_header
 from bmsd.logs.canlog.lines import HEX, LineFormat, UnreadableError
+from bmsd.logs.canlog.sieve import Block
 from bmsd.logs.canlog.vendors import Asc, Busmaster, CanHacker, Crtd, Trc
 from bmsd.logs.source import Source
 from bmsd.logs.table.header import TITLE_LINES, lacks_header, no_header
@@ -41,10 +42,14 @@ class CanLog:
 
     def frames(self, filters: Sequence[IdFilter] = ()) -> Iterator[Frame]:
         """The frames in the file's order. Those that match none of some filters may be left out."""
+        return chain.from_iterable(self._runs(filters))
+
+    def _runs(self, filters: Sequence[IdFilter]) -> Iterator[Iterable[Frame]]:
         if isinstance(self._form, str):
-            yield from binary_frames(self.source, self._form)
+            yield binary_frames(self.source, self._form)
         else:
-            yield from self._text_frames(self._form, filters)
+            for first, text in self.source.blocks():
+                yield filter(None, self._text_frames(self._form, text, first, filters))
         path = self.source.path
         if self.stray_lines:
             text = "%s: skipped lines that are cut or not frames: %d, the first at line %d"
@@ -52,17 +57,16 @@ class CanLog:
         if self.source.truncated:
             logger.warning("%s: the file is cut short; read what came before the cut", path)
 
-    def _text_frames(self, form: LineFormat, filters: Sequence[IdFilter]) -> Iterator[Frame]:
-        sieve = Sieve(filters) if filters and type(form) is Candump else None
+    def _text_frames(
+        self, form: LineFormat, text: str, first: int, filters: Sequence[IdFilter]
+    ) -> Iterable[Frame | None]:
         parse = partial(self._parse, form)
-        for first, block in self.source.blocks():
-            frames: Iterable[Frame | None]
-            if sieve and sieve.suits(block):
-                frames = sieve.frames(block, first, parse)
-                self.passed_over += block.count("\n") - len(frames)
-            else:
-                frames = map(parse, block.split("\n"), count(first))
-            yield from filter(None, frames)
+        if not (filters and type(form) is Candump and Block.suits(text)):
+            return map(parse, text.split("\n"), count(first))
+        block = Block(text)
+        frames = block.frames(filters, first, parse)
+        self.passed_over += len(block) - len(frames)
+        return frames
 
     def _parse(self, form: LineFormat, text: str, line: int) -> Frame | None:
         if not text or text.isspace():
