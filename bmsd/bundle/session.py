@@ -17,6 +17,8 @@ class OnnxNetwork:
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         options.enable_cpu_mem_arena = False  # the tensors are tiny, and each arena would hold megabytes
+        # The graphs are written as they should run, and the optimisers would only take memory.
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         options.log_severity_level = 4  # failures are raised, and need not be printed too
         self._session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         self._input, self._output = self._session.get_inputs()[0], self._session.get_outputs()[0]

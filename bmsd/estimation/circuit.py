@@ -28,7 +28,7 @@ Surface = list[list[float]]  # a row for each temperature, a column for each SOC
 
 
 class Parameters(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Surfaces(Parameters):

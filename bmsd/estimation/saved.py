@@ -12,7 +12,7 @@ Part = dict[str, Any]  # the part that owns it checks it
 
 
 class _OfPack(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
     capacity_ah: PositiveFloat
     series: int

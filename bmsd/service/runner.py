@@ -7,6 +7,7 @@ import gc
 import logging
 import signal
 import socket
+import sys
 from collections.abc import Callable, Coroutine, Iterator
 
 from bmsd import __version__
@@ -65,6 +66,8 @@ async def serve(daemon: Daemon, config: Config, listener: socket.socket, drive: 
     loop = asyncio.get_running_loop()
     notifier = Notifier()
     daemon.after_tick.append(lambda: notifier.send("WATCHDOG=1"))
+    # FastAPI would import all of it, only to check that no model is of it.
+    sys.modules.setdefault("pydantic.v1", None)  # type: ignore[arg-type]
     http = server.Server(create_app(daemon, config.http))
     faulthandler.enable(2)  # the watchdog's abort then shows where the tick hung
     # Without this, each full collection walks every imported module and makes a tick late.

@@ -30,7 +30,7 @@ _REVERSED_UNSEEN_S = 90
 
 
 class Saved(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
     doubt_sigma: Annotated[float, Field(ge=0, le=1)] = 0.0
     setting: InputFault | None = None

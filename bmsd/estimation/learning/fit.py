@@ -14,7 +14,7 @@ import numpy as np
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
 from bmsd.estimation.learning.memory import Rows
-from bmsd.estimation.learning.solver import Prior, hats, robust, solve_chain
+from bmsd.estimation.learning.solver import Prior, hats, quantile, robust, solve_chain
 from bmsd.estimation.model import Floats
 
 Result = TypeVar("Result")
@@ -261,7 +261,7 @@ class Fit:
         slope = self._slopes()
         loaded = np.hypot(1, drops_v.sum(axis=1) / DROP_ERROR_V)
         if prior:
-            self.error_v = max(1.48 * float(np.median(np.abs(errors_v) / loaded)), _MIN_ERROR_V)
+            self.error_v = max(1.48 * quantile(np.abs(errors_v) / loaded, 0.5), _MIN_ERROR_V)
         # A poor start must not make the rows seem so rough that it is kept.
         error_v = min(self.error_v, _ROUGHEST_V) if prior else self.error_v
         weight = robust(errors_v, (error_v * loaded) ** 2 + (_PLACE_SIGMA * slope) ** 2, 4.0)

@@ -11,6 +11,7 @@ from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import Memory, Rows
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.learning.scale import Known, Placed, place
+from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.types import Belief
 
 RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
@@ -139,7 +140,7 @@ class Learner:
         """Either may be the newer."""
         if archive:
             cell = LearnedCell.from_snapshot(archive.state["cell"])
-            if abs(np.median(cell.ocv_v - self.cell.ocv_v)) > self._library.SAME_CHEMISTRY_V:
+            if abs(quantile(cell.ocv_v - self.cell.ocv_v, 0.5)) > self._library.SAME_CHEMISTRY_V:
                 return
             # Under an absurd rating the cell is given up. The rows make another.
             if cell.fits and (cell := cell.rescaled(archive.rerated)).is_sound():

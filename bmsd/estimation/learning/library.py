@@ -133,6 +133,6 @@ def _extended(curve_v: Floats) -> Floats:
 
 def _blend(one_v: Floats, other_v: Floats, share: float) -> Floats:
     """Two materials in one electrode are at one voltage, and their charges add."""
-    volts = np.union1d(one_v, other_v)
+    volts = np.sort(np.append(one_v, other_v))
     socs = share * np.interp(volts, one_v, SOCS) + (1 - share) * np.interp(volts, other_v, SOCS)
     return _extended(np.interp(SOCS, socs, volts))

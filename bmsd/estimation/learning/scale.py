@@ -13,6 +13,7 @@ from bmsd.estimation.circuit import SOC_GRID, rising
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
+from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats
 from bmsd.estimation.types import Belief
 
@@ -212,7 +213,7 @@ def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: flo
     for peak in peaks:
         alike = [other for other in peaks if peak - _SAME_END < other <= peak]
         if peak > lowest and len(alike) > 1:
-            return float(np.quantile(alike, 0.9))
+            return quantile(alike, 0.9)
         if peak > surely and len(peaks) < 10:
             return peak
     return None

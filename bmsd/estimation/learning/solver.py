@@ -51,6 +51,11 @@ def robust(errors: Floats, variances: Floats, freedom: Floats | float) -> Floats
     return weights
 
 
+def quantile(values: Floats | list[float], share: float) -> float:
+    """numpy's own takes longer, and brings in a megabyte of masked arrays."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def hats(places: Floats, count: int) -> Floats:
     """The weights of linear interpolation between `count` points, a row for each place."""
     below = places.astype(int).clip(0, count - 2)
