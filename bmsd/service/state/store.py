@@ -15,14 +15,16 @@ STATE, LEARNED = "json", "learned"  # a pack's two files, by their suffix
 _LARGEST_BYTES = 4 << 20
 
 
-def _checksum(state: object) -> str:
+def _canonical(state: object) -> tuple[str, str]:
+    """The text, and its checksum."""
     text = json.dumps(state, sort_keys=True, separators=(",", ":"), allow_nan=False)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return text, hashlib.sha256(text.encode()).hexdigest()
 
 
 def encode(state: dict[str, Any]) -> bytes:
     """The file's content. ValueError if the state holds NaN, which must never replace a good file."""
-    return json.dumps({"version": VERSION, "sha256": _checksum(state), "state": state}).encode() + b"\n"
+    text, checksum = _canonical(state)
+    return f'{{"version": {VERSION}, "sha256": "{checksum}", "state": {text}}}\n'.encode()
 
 
 def decode(content: bytes) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def decode(content: bytes) -> dict[str, Any]:
     if not 1 <= document["version"] <= VERSION:
         raise ValueError(f"it is version {document['version']}, and this bmsd reads up to version {VERSION}")
     state = document.get("state")
-    if not isinstance(state, dict) or document.get("sha256") != _checksum(state):
+    if not isinstance(state, dict) or document.get("sha256") != _canonical(state)[1]:
         raise ValueError("its checksum is wrong")
     return state
 
