@@ -16,7 +16,8 @@ from pathlib import Path
 from bmsd.config.text import text_decoder, unix_lines
 from bmsd.errors import InputError
 
-BLOCK_BYTES = 1 << 19
+BLOCK_BYTES = 1 << 17  # what is made of a block then stays in the processor's cache
+_HEAD_BLOCKS = 4
 MAX_LINE_CHARACTERS = 1 << 20
 _HEAD_CHARACTERS = 1 << 17
 _PACKINGS = {"gzip": (rb"\x1f\x8b", gzip), "xz": (rb"\xfd7zXZ", lzma), "bzip2": (rb"BZh\d1AY", bz2)}
@@ -37,7 +38,7 @@ class Source:
         self.stream = stream
         self.truncated = False  # a compressed stream stopped short
         self.unterminated = False  # the last line had no line end
-        self.head = self.read()
+        self.head = b"".join(self.read() for _ in range(_HEAD_BLOCKS))
 
     @cached_property
     def head_lines(self) -> list[str]:

@@ -65,7 +65,7 @@ class Pass:
                 estimates = list(map(self.estimator.step, samples))
                 self.step_s += thread_time() - start_s
                 self.rows += len(estimates)
-                self.reasons.update(e.reason for e in estimates if e.reason)
+                self.reasons.update(filter(None, map(attrgetter("reason"), estimates)))
                 self._last = next((e for e in reversed(estimates) if e.soc is not None), self._last)
                 yield seconds, estimates
 

@@ -5,11 +5,13 @@ import os
 import platform
 import re
 import sys
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
 from tests.benchmarks import decode, history, live, step
+from tests.benchmarks.command import best_of
 from tests.conftest import SHARED
 
 PAGE = Path(__file__).parents[2] / "docs/performance.md"
@@ -56,7 +58,8 @@ def learning_rows():
 
 def telematics_rows():
     work = "`bmsd estimate`, an input row of `scut-car1`"
-    yield beside(work, "µs", history.row_us("scut-car1"), history.row_us("tum-i3"), "of `tum-i3`", 2.5)
+    used_us = best_of(3, *(partial(history.row_us, pack) for pack in ("scut-car1", "tum-i3")))
+    yield beside(work, "µs", *used_us, "of `tum-i3`", 2.5)
 
 
 def length_rows():

@@ -18,6 +18,11 @@ class Cost(NamedTuple):
     peak_mb: float
 
 
+def best_of(turns, *measures):
+    """The least of each. They take turns, as a shared machine's speed changes from minute to minute."""
+    return tuple(map(min, zip(*([measure() for measure in measures] for _ in range(turns)), strict=True)))
+
+
 def command_cost(*arguments):
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     command = [sys.executable, "-c", MEASURED, *map(str, arguments)]

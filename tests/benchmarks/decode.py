@@ -8,7 +8,7 @@ from pathlib import Path
 import can
 import cantools
 
-from tests.benchmarks.command import command_cost
+from tests.benchmarks.command import best_of, command_cost
 from tests.conftest import SHARED
 
 LEAF = SHARED / "data/can/nissan_leaf_62kwh"
@@ -47,5 +47,5 @@ def measure(frames=2_000_000):
         log = Path(folder, "leaf.log")
         write_log(log, frames)
         options = ["--config", LEAF / "bmsd.toml", "--output", log.with_suffix(".csv")]
-        ours_s = command_cost("decode", log, *options).cpu_s
-        return 1e6 * ours_s / frames, 1e6 * baseline_s(log) / frames
+        used_s = best_of(5, lambda: command_cost("decode", log, *options).cpu_s, lambda: baseline_s(log))
+        return tuple(1e6 * each_s / frames for each_s in used_s)

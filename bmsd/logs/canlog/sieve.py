@@ -1,6 +1,7 @@
 """Finding the few lines of a candump log that a filter matches: little of a car's traffic is its pack's."""
 
 import re
+from binascii import unhexlify
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from bmsd.canbus.frame import EXTENDED_MASK, STANDARD_MASK, Frame, IdFilter, Kin
 
 _DIGITS = b"0123456789ABCDEF"
 _ALL_ZEROS = bytes.maketrans(_DIGITS, b"0" * 16)
-_VALUES = np.frombuffer(bytes.maketrans(_DIGITS, bytes(range(16))), np.uint8)
+_VALUES = np.array([_DIGITS.find(byte) & 0xFF for byte in range(256)], np.uint8)  # 255 for no digit
 _SOUND_SHAPE = re.compile(
     rb"\(0{1,11}\.0{1,12}\) [!\"$-~]+ (?:000|0{8})#(?:(?:#0)?(?:00){0,64}|R0?)(?: [RT])?"
 )
@@ -47,19 +48,26 @@ class Block:
         for chosen in filters:
             wanted = wanted | (extended == chosen.is_extended) & (can_ids & chosen.mask == chosen.can_id)
         rows = np.flatnonzero(wanted)
-        columns = (self._starts, self._marks, self._ends, can_ids, extended, odd)
+        starts, marks, ends, can_ids, extended, odd = (
+            column[rows] for column in (self._starts, self._marks, self._ends, can_ids, extended, odd)
+        )
+        # One to eight bytes: not FD, not remote, and with no direction after them.
+        first, last = self._bytes[marks + 1], self._bytes[ends - 1]
+        plain = ~odd & (ends - marks <= 17) & (_VALUES[first] < 16) & (_VALUES[last] < 16)
+        columns = (rows + first_line, starts, marks, ends, can_ids, extended, plain)
         text, frames = self._text, list[Frame | None]()
         new, kind = tuple.__new__, Kind.DATA  # Frame(...) and Kind.DATA each cost a call into Python
-        for line, start, mark, end, can_id, is_extended, is_odd in zip(
-            (rows + first_line).tolist(), *(column[rows].tolist() for column in columns), strict=True
+        for line, start, mark, end, can_id, is_extended, is_plain in zip(
+            *(column.tolist() for column in columns), strict=True
         ):
-            data = text[mark + 1 : end]
-            if is_odd or len(data) > 16 or not data.isalnum() or "R" in data:
-                frames.append(parse(text[start:end], line))
-            else:
+            if is_plain:
                 time, bus, _ = text[start + 1 : mark].split(" ")
-                fields = (float(time[:-1]), can_id, is_extended, bytes.fromhex(data), kind, False, bus, line)
-                frames.append(new(Frame, fields))
+                data = unhexlify(text[mark + 1 : end])
+                frames.append(
+                    new(Frame, (float(time[:-1]), can_id, is_extended, data, kind, False, bus, line))
+                )
+            else:
+                frames.append(parse(text[start:end], line))
         return frames
 
     def _hex_before(self, marks: NDArray[np.intp], digits: int) -> NDArray[np.int64]:

@@ -36,8 +36,17 @@ def samples(table: Table) -> Iterator[Sample]:
 
 def rows_as_samples(table: Table) -> Iterator[Sample]:
     columns = [getattr(table, name) for name in Sample._fields]
-    lists = [np.where(np.isnan(column), np.array(None), column).tolist() for column in columns]
-    return map(partial(new_tuple, Sample), zip(*lists, strict=True))
+    return map(partial(new_tuple, Sample), zip(*map(_with_nones, columns), strict=True))
+
+
+def _with_nones(column: Floats) -> list[float | None]:
+    unknown = np.isnan(column)
+    if unknown.all():
+        return [None] * len(column)
+    values: list[float | None] = (
+        np.where(unknown, np.array(None), column) if unknown.any() else column
+    ).tolist()
+    return values
 
 
 def resample(pieces: Iterable[Table]) -> Iterator[Table]:
