@@ -4,7 +4,7 @@ Resistances are volts per C-rate. The state of an RC pair is the C-rate through 
 """
 
 from collections.abc import Hashable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import exp
 from typing import Annotated, Any, Self, cast
 
@@ -59,11 +59,13 @@ class Circuit:
         self.taus_s = surfaces.taus_s
         self.kept = [exp(-1 / tau_s) for tau_s in self.taus_s]
         self._growth = surfaces.growth_per_fade
-        self._temperatures_c = surfaces.temperatures_c
-        self._surfaces, self._onto_grid = np.array(surfaces.stack), _onto_grid(tuple(surfaces.socs))
-        self._ocv_v = rising(self._surfaces[0] @ self._onto_grid + ocv_v)
-        self._curves = lru_cache(maxsize=remembered)(self._compute_curves)
-        self._rows = lru_cache(maxsize=remembered)(self._compute_rows)
+        stack, onto_grid = np.array(surfaces.stack), _onto_grid(tuple(surfaces.socs))
+        # Not a method: that would make a cycle, and each fit's circuit would wait for a full collection.
+        self._curves = lru_cache(maxsize=remembered)(
+            partial(
+                _curves_at, surfaces.temperatures_c, stack, onto_grid, rising(stack[0] @ onto_grid + ocv_v)
+            )
+        )
 
     def ageing(self, soh: float) -> float:
         """The factor on every resistance at this SOH."""
@@ -77,9 +79,9 @@ class Circuit:
         """OCV at `soc`, its slope, and then the other curves' values within half a grid step of it."""
         place = (soc - LOWEST_SOC) / SOC_STEP
         cell = 0 if place < 0 else _LAST_CELL if place > _LAST_CELL else int(place)
-        row: list[float] = self._rows(round(temperature_c * _STEPS_PER_DEGREE))[cell].tolist()
-        row[0] += row[1] * (place - cell - 0.5) * SOC_STEP
-        return row
+        (low_v, high_v), *others = self.curves(temperature_c)[:, cell : cell + 2].tolist()
+        ocv_v = low_v + (high_v - low_v) * (place - cell)
+        return [ocv_v, (high_v - low_v) / SOC_STEP, *[(low + high) / 2 for low, high in others]]
 
     def soc_at(self, cell_v: float, temperature_c: float, c_rates: list[float]) -> float:
         """The SOC that gives this voltage, with these currents through the resistors."""
@@ -91,17 +93,15 @@ class Circuit:
         volts: Floats = np.dot(weights, self.curves(temperature_c))
         return volts
 
-    def _compute_curves(self, temperature_steps: int) -> Floats:
-        temperature_c, knots = temperature_steps / _STEPS_PER_DEGREE, self._temperatures_c
-        weights = [np.interp(temperature_c, knots, unit) for unit in np.eye(len(knots))]
-        curves: Floats = np.einsum("t,cts->cs", weights, self._surfaces) @ self._onto_grid
-        curves[0] = np.dot(weights, self._ocv_v)
-        return curves
 
-    def _compute_rows(self, temperature_steps: int) -> Floats:
-        curves = self._curves(temperature_steps)
-        middles = (curves[:, 1:] + curves[:, :-1]) / 2
-        return np.column_stack([middles[0], np.diff(curves[0]) / SOC_STEP, *middles[1:]])
+def _curves_at(
+    knots_c: list[float], surfaces: Floats, onto_grid: Floats, ocv_v: Floats, temperature_steps: int
+) -> Floats:
+    temperature_c = temperature_steps / _STEPS_PER_DEGREE
+    weights = [np.interp(temperature_c, knots_c, unit) for unit in np.eye(len(knots_c))]
+    curves: Floats = np.einsum("t,cts->cs", weights, surfaces) @ onto_grid
+    curves[0] = np.dot(weights, ocv_v)
+    return curves
 
 
 @lru_cache(maxsize=16)

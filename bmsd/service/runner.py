@@ -15,7 +15,7 @@ from bmsd.config import Config
 from bmsd.config.service import StateConfig
 from bmsd.errors import InputError
 from bmsd.service.daemon import Daemon
-from bmsd.service.state.saving import Saver, Writer
+from bmsd.service.state.saving import Saver, Turn, Writer
 from bmsd.service.state.store import Store
 from bmsd.service.systemd.notify import Notifier
 from bmsd.service.web import server
@@ -34,8 +34,9 @@ def saved_state(daemon: Daemon, config: StateConfig) -> Iterator[None]:
     store, writer = Store(config.folder()), Writer()
     with contextlib.suppress(OSError):  # each save tries again, and reports it
         store.open()
-    for pack in daemon.packs.values():
-        pack.keep_state(Saver(pack.name, store, writer, pack.faults, config.saves_per_day))
+    for number, pack in enumerate(daemon.packs.values()):
+        turn = Turn.of(number, len(daemon.packs))
+        pack.keep_state(Saver(pack.name, store, writer, pack.faults, config.saves_per_day, turn))
     writer.start()
     try:
         yield

@@ -1,10 +1,13 @@
 """A daemon with many packs."""
 
+from collections import Counter
 from unittest.mock import patch
 
 import pytest
 
 from bmsd.estimation.estimator import Estimator
+from bmsd.service.runner import saved_state
+from bmsd.service.state.saving import Saver
 from tests.service.rig import Rig, drive, pack_toml
 
 
@@ -40,3 +43,13 @@ def test_advice_that_fails_is_a_fault_of_its_pack(tmp_path):
         assert rig.pack.value("remaining_energy_wh") is None
     assert list(rig.pack.faults.active) == ["internal_error"]
     assert rig.pack.value("soc") is None
+
+
+def test_many_packs_take_turns_to_save(tmp_path, monkeypatch):
+    rig = Rig(tmp_path, "".join(pack_toml(f"p{number}") for number in range(120)))
+    saves = []
+    monkeypatch.setattr(Saver, "save", lambda self, now_s, files: saves.append((int(now_s), self)))
+    with saved_state(rig.daemon, rig.config.state):
+        rig.run(5, drive())
+        assert len({saver for _, saver in saves}) == 120
+        assert max(Counter(second for second, _ in saves).values()) == 50

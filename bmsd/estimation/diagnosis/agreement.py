@@ -8,6 +8,7 @@ from math import exp, hypot, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import LOWEST_SOC, SOC_GRID, SOC_STEP
 from bmsd.estimation.diagnosis.reference import Reference
@@ -45,14 +46,14 @@ class Row(NamedTuple):
 
 
 class _Laid(NamedTuple):
-    """A row on the reference."""
+    """A row on the reference. Single precision, as these are much of a pack's memory."""
 
-    curve_v: Floats  # over SOC_GRID, under the row's load
+    curve_v: NDArray[np.float32]  # over SOC_GRID, under the row's load
     error_v: float
     slack_v: float
-    socs: Floats  # that each hypothesis reads
-    slack_socs: Floats
-    widths: Floats
+    socs: NDArray[np.float32]  # that each hypothesis reads
+    slack_socs: NDArray[np.float32]
+    widths: NDArray[np.float32]
 
 
 class Verdict(NamedTuple):
@@ -246,11 +247,14 @@ class Agreement:
         if reference.knows_full and row is self._rows[0]:
             self._was_full |= (_FULL_SOCS[0] < read) & (read < _FULL_SOCS[1])
         slack_socs = np.interp(read, SOC_GRID, reference.slack_soc)
-        return _Laid(curve_v, error_v, slack_v, read, slack_socs, width)
+        curve, *socs = (each.astype(np.float32) for each in (curve_v, read, slack_socs, width))
+        return _Laid(curve, error_v, slack_v, *socs)
 
     def _fit(self, offset_c_rate: float) -> tuple[Floats, Floats, Floats]:
         """For each hypothesis: the SOC now, its deviation, and the cost of the voltages' errors."""
-        curves_v, errors_v, slacks_v, read, slack, widths = map(np.array, zip(*self._laid, strict=True))
+        curves_v, errors_v, slacks_v, read, slack, widths = (
+            np.array(each, float) for each in zip(*self._laid, strict=True)
+        )
         drawn, hours, volts = np.array([row[:3] for row in self._rows]).T
         # The method puts a wrong setting down to an offset, so its offset holds only with the right ones.
         offsets = np.outer(self._window_s / 3600 - hours, offset_c_rate * ~(self._unusual | self._miscounted))

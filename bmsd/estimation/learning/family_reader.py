@@ -4,10 +4,9 @@ from math import exp, hypot
 
 import numpy as np
 
-from bmsd.estimation.circuit import LOWEST_SOC, SOC_STEP
 from bmsd.estimation.health.classes import CLASSES, NETWORKS, soh_class
 from bmsd.estimation.health.evidence import ClassEvidence
-from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.cell import LearnedCell, nearest_place
 from bmsd.estimation.learning.load import Polarisation
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.learning.reader import PackReader, PackReading, RestVoltage
@@ -43,7 +42,7 @@ class FamilyReader(PackReader):
 
     def adopt(self, cell: LearnedCell) -> None:
         super().adopt(cell)
-        self._slopes_v = family.slopes_v(cell.ocv_v).tolist()
+        self._slopes_v = family.slopes_v(cell.ocv_v)
         self._stretch, self._weight = None, 0.0
         self.evidence.fade()
 
@@ -88,7 +87,7 @@ class FamilyReader(PackReader):
         cell, (coldest_c, hottest_c) = self._cell, self._parameters.temperature_c
         soc = self._on_curve(circuit).soc if self._fed_back is None else self._fed_back
         soc = min(max(soc, 0.0), 1.0)
-        slope_v = self._slopes_v[round((soc - LOWEST_SOC) / SOC_STEP)]
+        slope_v = self._slopes_v.item(nearest_place(soc))
         fitted = bool(cell.fits) and self._parts.circuit
         circuit_v = circuit.cell_v + slope_v * circuit.shift_soc
         inputs = family.network_inputs(past, observer.load, soc, slope_v, fitted, circuit_v)

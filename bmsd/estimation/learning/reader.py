@@ -1,6 +1,7 @@
 """Reading a borrowed pack's SOC by its learned circuit. A subclass adds a NARX bank's reading to that."""
 
 from abc import ABC, abstractmethod
+from array import array
 from bisect import bisect
 from math import exp, hypot
 from typing import NamedTuple
@@ -53,7 +54,7 @@ class PackReader(ABC):
         self.age_s = self._unrenewed_s = 0
 
     def adopt(self, cell: LearnedCell) -> None:
-        self._cell, self._ocv_v = cell, cell.ocv_v.tolist()
+        self._cell, self._ocv_v = cell, array("d", cell.ocv_v)
         self._smoothed_s, self._soc, self._rest_v, self._drop_v, self._c_rate = 0, 0.5, 0.0, 0.0, 0.0
 
     def restart(self, soc: float | None) -> None:

@@ -139,7 +139,7 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
         for parts in (_UNLIKE_V, _UNLIKE_SOC)
     )
     covariance = fit.level_covariance(places) + unlike_v + unlike_soc * np.outer(slopes, slopes)
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     empties, misfits = [], []
     for curve in library.curves_v:
         if library.flat:
@@ -147,9 +147,10 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
         else:
             middle_socs = np.interp(volts[_POINTS // 2], curve, SOCS) + _SHIFTS
             empty = places[_POINTS // 2] - np.outer(middle_socs, stretches)
-        errors_v = volts - np.interp((places - empty[..., None]) / stretches[:, None], SOCS, curve)
+        # With the stretch as the last axis, each search starts near its answer.
+        errors_v = volts[:, None, None] - np.interp((places[:, None, None] - empty) / stretches, SOCS, curve)
         # Student's distribution: the pack may be like none of them.
-        squares = np.square(errors_v @ whiten).sum(axis=-1)
+        squares = np.square(np.tensordot(whiten, errors_v, 1)).sum(axis=0)
         empties.append(empty)
         misfits.append((_FREEDOM + _FEATURES_PER_SOC * (high - low)) / 2 * np.log1p(squares / _FREEDOM))
         if len(empties) % 3 == 0:

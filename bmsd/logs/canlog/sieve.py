@@ -48,13 +48,11 @@ class Block:
         for chosen in filters:
             wanted = wanted | (extended == chosen.is_extended) & (can_ids & chosen.mask == chosen.can_id)
         rows = np.flatnonzero(wanted)
-        starts, marks, ends, can_ids, extended, odd = (
-            column[rows] for column in (self._starts, self._marks, self._ends, can_ids, extended, odd)
-        )
+        starts, marks, ends = self._starts[rows], self._marks[rows], self._ends[rows]
         # One to eight bytes: not FD, not remote, and with no direction after them.
-        first, last = self._bytes[marks + 1], self._bytes[ends - 1]
-        plain = ~odd & (ends - marks <= 17) & (_VALUES[first] < 16) & (_VALUES[last] < 16)
-        columns = (rows + first_line, starts, marks, ends, can_ids, extended, plain)
+        first, last = _VALUES[self._bytes[marks + 1]], _VALUES[self._bytes[ends - 1]]
+        plain = ~odd[rows] & (ends - marks <= 17) & (first < 16) & (last < 16)
+        columns = (rows + first_line, starts, marks, ends, can_ids[rows], extended[rows], plain)
         text, frames = self._text, list[Frame | None]()
         new, kind = tuple.__new__, Kind.DATA  # Frame(...) and Kind.DATA each cost a call into Python
         for line, start, mark, end, can_id, is_extended, is_plain in zip(

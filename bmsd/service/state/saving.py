@@ -1,11 +1,12 @@
 """When a pack's state is saved, and the thread that saves it."""
 
 import contextlib
+import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from bmsd.estimation.types import Estimate
 from bmsd.service.faults import Fault, Faults
@@ -18,6 +19,7 @@ PERIOD_S = 300.0  # for what changes slowly, such as the lifetime counters
 RETRY_S = 3.0
 SLOW_DISK_S = 30.0
 BURST_SHARE = 0.2
+_SAVES_A_SECOND = 50  # of all packs together: each waits for the disk twice
 SAVE_OUTCOMES = ("saved", "failed")
 
 State = dict[str, Any]
@@ -43,6 +45,20 @@ class Budget:
 
     def owe(self, tokens: int) -> None:
         self._tokens -= tokens
+
+
+class Turn(NamedTuple):
+    """The seconds in which a pack may save. Up to 50 packs, that is each."""
+
+    second: int
+    period_s: int
+
+    @staticmethod
+    def of(number: int, packs: int) -> "Turn":
+        return Turn(number // _SAVES_A_SECOND, math.ceil(packs / _SAVES_A_SECOND))
+
+    def is_now(self, now_s: float) -> bool:
+        return int(now_s) % self.period_s == self.second
 
 
 class Writer:
@@ -88,7 +104,10 @@ def _moved(value: float | None, saved: float | None, step: float) -> bool:
 class Saver:
     """Keeps one pack's file close to its estimate, within the write budget."""
 
-    def __init__(self, pack: str, folder: Store, writer: Writer, faults: Faults, saves_per_day: int) -> None:
+    def __init__(
+        self, pack: str, folder: Store, writer: Writer, faults: Faults, saves_per_day: int, turn: Turn
+    ) -> None:
+        self._turn = turn
         self._pack = pack
         self._store = folder
         self._writer = writer
@@ -126,6 +145,8 @@ class Saver:
 
     def update(self, now_s: float, estimate: Estimate, snapshot: Callable[[], Files]) -> None:
         self._unsaved |= estimate.soc is not None
+        if not self._turn.is_now(now_s):
+            return
         self._over_budget = False
         if self._is_due(now_s, estimate):
             if self.error is not None or self._budget.take(now_s):  # a failed save has paid already

@@ -1,5 +1,9 @@
 """The learner's parts, each without the others."""
 
+import gc
+import weakref
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,6 +39,19 @@ def test_a_library_holds_one_chemistry(name, flat, count, middle_v):
     assert (library(name).flat, len(curves_v)) == (flat, count)
     assert (np.diff(curves_v) > 0).all()
     assert curves_v[:, np.searchsorted(SOCS, 0.5)] == pytest.approx(middle_v, abs=0.16)
+
+
+def test_a_replaced_circuit_is_freed_at_once():
+    """A daemon with many packs seldom makes a full collection, and each fit leaves a circuit."""
+    cell = replace(library("nmc").unknown_cell, fits=1)
+    cell.circuit.near(0.5, 25.0)
+    circuit = weakref.ref(cell.circuit)
+    gc.disable()
+    try:
+        del cell
+        assert circuit() is None
+    finally:
+        gc.enable()
 
 
 def test_held_readings_count_less_surely_than_fresh_ones():
