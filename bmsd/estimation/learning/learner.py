@@ -19,6 +19,7 @@ _FIRST_ROWS = 14
 _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 5, 200, 0.12  # between two fits
 _HURRY, _BEYOND_C = 4, 1.0  # so many times sooner, where the last fit had no rows
 _LEAST_CYCLES = 0.03
+_ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE, _FIRST_CYCLES = 2, 0.85, 0.015, 1.0
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
@@ -96,16 +97,30 @@ class Learner:
             self._work = self._check()
             return
         new = memory.added - self._fitted
-        if self._strikes or new < (_FEWEST_ROWS if self.cell.fits else _FIRST_ROWS):
-            return
+        if not self._strikes and (self._first_charge_is_ending(new) or self._worth_a_fit(new)):
+            self._work = self._fit()
+
+    def _first_charge_is_ending(self, new: int) -> bool:
+        """Its last rows show where full is, and may be all that the pack ever shows."""
+        return (
+            self.cell.fits > 0
+            and new >= _ENDING_ROWS
+            and self.memory.cycles_seen < _FIRST_CYCLES
+            and (self._row_soc or 0.0) > _ENDING_SOC
+            and bool(self.memory.rows(new).drawn.sum() < -_ENDING_CHARGE)
+        )
+
+    def _worth_a_fit(self, new: int) -> bool:
+        memory = self.memory
+        if new < (_FEWEST_ROWS if self.cell.fits else _FIRST_ROWS):
+            return False
         hurry = _HURRY if self._unfamiliar() else 1
         if hurry * new < min(_GROWTH * len(memory), _MOST_ROWS):
-            return
+            return False
         # A fit costs by the rows remembered, so a pack that is cycled hard must not have ever more of them.
         waited_s = hurry * 3600 * memory.hours(new)
         affordable = len(memory) < _CHEAP_ROWS or waited_s >= _WAIT_S_PER_ROW * len(memory)
-        if affordable and np.ptp(memory.rows(new).cycles) >= _LEAST_CYCLES:
-            self._work = self._fit()
+        return affordable and bool(np.ptp(memory.rows(new).cycles) >= _LEAST_CYCLES)
 
     def work(self) -> bool:
         """Go on for a millisecond or two, and say whether `cell` has changed."""
