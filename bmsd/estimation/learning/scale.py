@@ -31,7 +31,7 @@ _UNSEEN_SHARES = {False: 0.15, True: 0.5}
 _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
 # The deviations are those below and above: a pack in use has lost capacity far more often than gained.
 _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
-_KNEE_SOC = 0.06
+_UNSEEN_SOCS, _RESERVES = (0.0, 0.06, 0.12, 0.24), (0.0, 0.03, 0.04, 0.0)
 _HALF_SURE_CYCLES = 0.9
 _KNOWN_SOC_SIGMA, _FIRST_CYCLES = 0.025, 0.5
 _GIVEN_ODDS = 100.0
@@ -165,7 +165,7 @@ def _with_reserve(votes: _Votes, low: float) -> _Votes:
     """A pack that went down the knee of its curve was likely near its own empty, which is above a cell's."""
     below = np.maximum(low - votes.empties, 0.0)
     unseen_soc = float((votes.weights * below / votes.stretches).sum() / votes.weights.sum())
-    reserve = np.interp(unseen_soc, (0.0, _KNEE_SOC, 2 * _KNEE_SOC), (0.0, _KNEE_SOC / 2, 0.0))
+    reserve = np.interp(unseen_soc, _UNSEEN_SOCS, _RESERVES)
     return votes._replace(empties=votes.empties + np.minimum(reserve * votes.stretches, below))
 
 
