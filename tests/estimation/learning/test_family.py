@@ -7,6 +7,9 @@ from bmsd.bundle import load_bundle
 from bmsd.estimation.learning.load import Polarisation
 from bmsd.estimation.narx.family import FAMILY_PART
 from bmsd.estimation.types import Sample, Status
+from bmsd.logs import read_log
+from bmsd.logs.options import TableOptions
+from bmsd.logs.table import each_second
 from bmsd.simulation import Load
 from tests.comparison import first_day
 from tests.comparison.bench import measured_table
@@ -89,3 +92,15 @@ def test_one_stepped_charge_gives_the_capacity():
     bundle, charges = next(first_day.stepped_charges())
     errors = [first_day.charge_figures(bundle, *charge, {"capacity_ah": 100})[0] for charge in charges]
     assert np.abs(errors).max() < 7
+
+
+def test_a_first_charge_is_fitted_to_the_end_of_its_taper(shared):
+    """A fit from before the taper gives less than the charge that went in."""
+    life = read_log(next((shared / "data/ageing/nasa-pcoe/test").iterdir()), TableOptions())
+    charge = each_second(next(first_day.whole_charges(life, 0.95)))
+    bundle, charged_ah = (
+        first_day.LeftOut(load_bundle("nmc").folder, "nasa_pcoe"),
+        -charge.current_a.sum() / 3600,
+    )
+    error, _ = first_day.charge_figures(bundle, charge, charged_ah, {"capacity_ah": 1.86})
+    assert abs(error) < 4
