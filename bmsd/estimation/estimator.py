@@ -146,6 +146,16 @@ class Estimator:
         learner = self._method.learner
         return learner.cell if learner and learner.cell.fits else None
 
+    @property
+    def fit_due(self) -> bool:
+        learner = self._method.learner
+        return learner is not None and learner.due
+
+    def defer_fit(self, deferred: bool) -> None:
+        """The pack's rows are still remembered meanwhile."""
+        if learner := self._method.learner:
+            learner.deferred = deferred
+
     def snapshot(self) -> dict[str, Any]:
         """What to keep over a restart, as JSON values."""
         method = self._method

@@ -11,6 +11,7 @@ from bmsd.canbus.link.base import Link
 from bmsd.canbus.link.clock import Clock
 from bmsd.canbus.polling.poller import Poller
 from bmsd.service.faults import Fault
+from bmsd.service.fit_queue import FitQueue
 from bmsd.service.pack import Pack
 
 LATENESS_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0)
@@ -43,6 +44,7 @@ class Daemon:
         self.links = _links_of(packs)
         count = math.ceil(len(packs) / _PACKS_A_SHIFT)
         self._shifts = [_Shift(packs[number::count], number / count) for number in range(count)]
+        self._fits = FitQueue(packs)
         self.ticks = 0
         self.lateness_counts = [0] * (len(LATENESS_BUCKETS_S) + 1)
         self.lateness_sum_s = 0.0
@@ -85,6 +87,7 @@ class Daemon:
                 shift.due_s = min(shift.due_s, poller.step(now_s))
                 pack.faults.set(Fault.POLLING_HINDERED, poller.hindrance)
         if ticking and shift is self._shifts[-1]:
+            self._fits.pass_second()
             self.ticks += 1
             self.beat(speed)
 

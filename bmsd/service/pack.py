@@ -157,6 +157,14 @@ class Pack:
     def curve(self) -> RestCurve:
         return rest_curve(self.bundle, self._estimator.learned_cell)
 
+    @property
+    def fit_due(self) -> bool:
+        """A fit goes on only with the input."""
+        return self.estimate.soc is not None and self._estimator.fit_due
+
+    def defer_fit(self, deferred: bool) -> None:
+        self._estimator.defer_fit(deferred)
+
     def value(self, name: str) -> float | None:
         """A published quantity, or None if it is unknown."""
         source, attribute = _PLACES[name]

@@ -6,9 +6,11 @@ from unittest.mock import patch
 import pytest
 
 from bmsd.estimation.estimator import Estimator
+from bmsd.service import fit_queue
 from bmsd.service.runner import saved_state
 from bmsd.service.state.saving import Saver
 from tests.service.rig import Rig, drive, pack_toml
+from tests.service.test_learning import life
 
 
 def test_many_packs_tick_and_send_once_a_second_in_shifts(tmp_path):
@@ -53,3 +55,38 @@ def test_many_packs_take_turns_to_save(tmp_path, monkeypatch):
         rig.run(5, drive())
         assert len({saver for _, saver in saves}) == 120
         assert max(Counter(second for second, _ in saves).values()) == 50
+
+
+@pytest.fixture
+def crowd(tmp_path, monkeypatch):
+    """Three packs to learn, of which one may fit at a time."""
+    monkeypatch.setattr(fit_queue, "AT_ONCE", 1)
+    borrowed = (pack_toml(name, "series = 14\ncapacity_ah = 40").replace("nmc-48v", "nmc") for name in "abc")
+    rig, rows = Rig(tmp_path, "".join(borrowed)), life()
+    packs = list(rig.daemon.packs.values())
+    while not all(pack.fit_due for pack in packs):
+        assert rig.now_s < 600
+        rig.run(1, rows)
+    return rig, rows, packs
+
+
+def test_packs_take_turns_to_fit_and_each_gets_one(crowd):
+    rig, rows, packs = crowd
+    for _ in range(600):
+        rig.run(1, rows)
+        assert sum(pack._estimator._method.learner.working for pack in packs) <= 1
+        assert all(pack.value("soc") is not None for pack in packs)
+    assert all(pack.learning.fits for pack in packs)
+
+
+def test_a_pack_that_goes_silent_gives_up_its_turn(crowd):
+    rig, rows, packs = crowd
+    rig.run(250, rows, packs=["c"])
+    assert [pack.learning.fits > 0 for pack in packs] == [False, False, True]
+
+
+def test_a_fit_that_is_halted_does_not_hold_up_the_others_for_good(crowd, monkeypatch):
+    rig, rows, packs = crowd
+    monkeypatch.setattr(packs[0]._estimator._method.learner, "work", lambda: False)
+    rig.run(fit_queue.LONGEST_TURN_S + 250, rows)
+    assert [pack.learning.fits > 0 for pack in packs] == [False, True, True]

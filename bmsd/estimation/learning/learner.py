@@ -44,6 +44,7 @@ class Learner:
         self.memory = Memory()
         self.cell = library.unknown_cell
         self.swaps = 0
+        self.deferred = False  # set from outside, while other packs have their turn
         self._given_soh: Belief | None = None
         self._row_soc: float | None = None  # the estimator's, at the last row
         self._strikes = 0  # checks in a row in which the pack was not the one that was learned
@@ -56,8 +57,12 @@ class Learner:
         return self._strikes > 1
 
     @property
-    def working(self) -> bool:
+    def due(self) -> bool:
         return self._work is not None
+
+    @property
+    def working(self) -> bool:
+        return self.due and not self.deferred
 
     @property
     def baffled(self) -> bool:
@@ -124,7 +129,7 @@ class Learner:
 
     def work(self) -> bool:
         """Go on for a millisecond or two, and say whether `cell` has changed."""
-        if self._work is None:
+        if self._work is None or self.deferred:
             return False
         try:
             next(self._work)
