@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import os
 import socket
 import sys
 import time
@@ -10,6 +11,7 @@ import time
 
 def daemon(descriptor, *arguments):
     """The real command, with a local socket in place of the CAN one."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # `main` does, but here numpy is imported before it
     from bmsd.canbus.link import socketcan
     from bmsd.cli import main
 
