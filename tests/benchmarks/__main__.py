@@ -104,9 +104,9 @@ def packs_rows():
 
 
 def fleet_rows():
-    """Long enough for the first fits to be adopted."""
+    """Long enough for each pack to have its turn at a first fit."""
     borrowed = f'model = "nmc"\nseries = {step.SERIES}\ncapacity_ah = {step.CAPACITY_AH}'
-    found = live.packs(1000, 780, borrowed)
+    found = live.packs(1000, 1500, borrowed)
     assert found.fits > 0
     work, share = f"1,000 packs, learning, {found.fits:.1f} fits each: CPU", found.cpu_ms / 1000
     yield Row(work, f"{share:.2f} of a core", limit="one core", met=share <= 1)
