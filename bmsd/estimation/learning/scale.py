@@ -31,7 +31,9 @@ _UNSEEN_SHARES = {False: 0.15, True: 0.5}
 _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
 # The deviations are those below and above: a pack in use has lost capacity far more often than gained.
 _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
-_UNSEEN_SOCS, _RESERVES = (0.0, 0.06, 0.12, 0.24), (0.0, 0.03, 0.04, 0.0)
+# Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
+_RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.03, 0.04, 0))}
+_NEAR_LOW_SOC, _DISCHARGED = 0.1, 0.01
 _HALF_SURE_CYCLES = 0.9
 _KNOWN_SOC_SIGMA, _FIRST_CYCLES = 0.025, 0.5
 _GIVEN_ODDS = 100.0
@@ -87,7 +89,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     )
 
     if not library.flat:
-        votes = _with_reserve(votes, low)
+        discharged = bool((fit.rows.drawn[fit.socs < low + _NEAR_LOW_SOC] > _DISCHARGED).any())
+        votes = _with_reserve(votes, low, discharged)
 
     # The rating speaks of the pack as it was first seen. What it has lost since was measured.
     first_sohs = (fulls - votes.empties) * capacities[0]
@@ -161,11 +164,14 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
     return _Votes(np.array(empties), stretches, weights / weights.sum())
 
 
-def _with_reserve(votes: _Votes, low: float) -> _Votes:
-    """A pack that went down the knee of its curve was likely near its own empty, which is above a cell's."""
+def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
+    """A pack that went down the knee of its curve was likely near its own empty, which is above a cell's.
+
+    A charge blunts the knee, so with no discharge there it seems further off than it is.
+    """
     below = np.maximum(low - votes.empties, 0.0)
     unseen_soc = float((votes.weights * below / votes.stretches).sum() / votes.weights.sum())
-    reserve = np.interp(unseen_soc, _UNSEEN_SOCS, _RESERVES)
+    reserve = np.interp(unseen_soc, *_RESERVES[discharged])
     return votes._replace(empties=votes.empties + np.minimum(reserve * votes.stretches, below))
 
 
