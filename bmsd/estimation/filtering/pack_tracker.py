@@ -23,6 +23,7 @@ _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts a
 _YOUNG_CONTRADICTED_S, _OLD_CONTRADICTED_S = 20, 180  # before the filter starts again
 _SURE_SIGMA = 0.02
 _CONFIRMED, _OUTDATED = 0.025, 0.7  # chances that a given SOC is out of date
+_DISPUTED_SIGMA = 0.05  # that such a chance adds
 _SCALE_SPAN_SOC = 2.0  # of charge moved, over which a given SOC gives way to the learned scale
 
 
@@ -36,6 +37,7 @@ class PackTracker:
         self.start = Start()
         self._library, self._cell = library, cell
         self._outdated: float | None = None  # the chance that a given SOC is, until a reading confirms it
+        self._disputed = False  # a reading has been far from it, though some rare cell would read so
         self._gap_sigma = 0.0  # that the last gap added
         self._filter = SocFilter(UNKNOWN_SOC, Belief(0.0, 1.0), Belief(1.0, 1.0), adaptive=adaptive)
         self._learned_share = 1.0  # how much of the SOC rests on the learned curve, and not on a given figure
@@ -48,6 +50,10 @@ class PackTracker:
     @property
     def converged(self) -> bool:
         return self.start.settled and not self._contradicted_s
+
+    @property
+    def disputed(self) -> bool:
+        return self._disputed and self._outdated is not None
 
     @property
     def soc(self) -> float:
@@ -67,7 +73,7 @@ class PackTracker:
 
     def trust_soc(self, soc: Belief) -> None:
         self._filter.set_soc(soc)
-        self._learned_share = self._outdated = 0.0
+        self._learned_share, self._outdated, self._disputed = 0.0, 0.0, False
         self._choose_capacity()
         self.start.from_store()
         self._refresh()
@@ -160,6 +166,8 @@ class PackTracker:
         if self._outdated is not None:
             chance = self._chance_outdated(reading)
             self._outdated = chance if chance > _CONFIRMED else None
+            apart = abs(reading.soc - self._filter.soc.value) - 2 * reading.noise_sigma
+            self._disputed = sqrt(chance) * apart > (0.0 if self._disputed else _DISPUTED_SIGMA)
         # Against a given SOC, a reading also has the error of the learned scale.
         scale_sigma = (1 - self._learned_share) * self._cell.scale_sigma_at(reading.soc)
         reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, 2 * scale_sigma))

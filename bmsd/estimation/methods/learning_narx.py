@@ -52,7 +52,8 @@ class LearningNarx(Method):
         tracker = self._tracker
         shape_sigma = max(tracker.shape_sigma, self._library.unknown_cell.shape_sigma_at(1.0))
         allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, tracker.scale_sigma)
-        return tracker.converged and tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
+        sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
+        return sure and tracker.converged and not tracker.disputed
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         if soh is not None:

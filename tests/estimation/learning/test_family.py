@@ -47,6 +47,7 @@ def test_a_given_soc_that_only_a_rare_curve_explains_is_doubted():
     right, low = (run(estimator("nmc", soc=soc, capacity_ah=60, series=14), rows)[-1] for soc in (0.55, 0.3))
     assert right.soc_sigma < 0.03
     assert low.soc_sigma > 0.08
+    assert (right.status, low.status) == (Status.OK, Status.CONVERGING)
 
 
 @pytest.mark.parametrize(("cell_v", "soc"), [(3.4, 0.99), (3.33, 0.7)])
