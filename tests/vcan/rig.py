@@ -160,7 +160,7 @@ class Client:
         until(lambda: self.pack(name)["time_s"] >= start_s + count)
 
 
-def replayed(bmsd, table, config, port, fault=None, speed=10):
+def replayed(bmsd, table, config, port, fault=None):
     """A sped-up daemon of its own, fed by `bmsd replay`. Gives its last state and its history.
 
     `fault` must be logged meanwhile.
@@ -172,7 +172,7 @@ def replayed(bmsd, table, config, port, fault=None, speed=10):
         "--config",
         config,
         "--speed",
-        str(speed),
+        "10",
         "--port",
         str(port),
     ]
@@ -182,7 +182,7 @@ def replayed(bmsd, table, config, port, fault=None, speed=10):
     ):
         try:
             until(lambda: not client.faults())
-            bmsd("replay", table, "--config", config, "--speed", speed)
+            bmsd("replay", table, "--config", config, "--speed", 10)
             until(lambda: client.pack()["status"] == "stale")
             found = client.pack(), client.history()
         finally:

@@ -40,7 +40,6 @@ def test_a_frozen_voltage_is_named_and_the_charge_counted(service, bmsd, folder)
     unbroken, config = json.loads((folder / "unbroken.json").read_text()), folder / "bmsd.toml"
     config.write_text(config.read_text().replace("can9", "can8"))
     add_vcan("can8")
-    # Faster, a stall of the guest would move the freeze by seconds, and the first readings weigh most.
-    pack, history = replayed(bmsd, folder / "frozen.csv", config, 9818, "voltage_frozen", speed=3)
+    pack, history = replayed(bmsd, folder / "frozen.csv", config, 9818, "voltage_frozen")
     assert [soc for soc in history["soc"] if soc is not None][-1] == pytest.approx(unbroken["soc"], abs=0.01)
     assert pack["soh"] == pytest.approx(unbroken["soh"], abs=0.001)
