@@ -113,6 +113,11 @@ class Method(ABC):
         if soc_sigma and self.soc is not None:
             self.resume(self.soc, hypot(self.soc_sigma or 0.0, soc_sigma), None)
 
+    def recount(self, soc: float) -> None:
+        """Take back what a faulty voltage did to the SOC. Some of that may have been right."""
+        if self.soc is not None:
+            self.resume(soc, hypot(self.soc_sigma or 0.0, (soc - self.soc) / 2), None)
+
     def snapshot(self) -> dict[str, Any]:
         """What is worth keeping over a restart beyond SOC and SOH, as JSON values."""
         return {}

@@ -13,6 +13,7 @@ from bmsd.estimation.diagnosis.gauge import Gauge
 from bmsd.estimation.diagnosis.idle import Idle
 from bmsd.estimation.diagnosis.lag import MAX_LAG_S, Lag
 from bmsd.estimation.diagnosis.liveness import StillCurrent, StillVoltage
+from bmsd.estimation.diagnosis.recount import Recount
 from bmsd.estimation.diagnosis.reference import Reference
 from bmsd.estimation.diagnosis.sensors import CurrentSign, Resolution, StepResponse
 from bmsd.estimation.method import Method, Second
@@ -47,7 +48,7 @@ class Diagnosis:
         self._resolution = Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
-        self._idle, self._checkpoint = Idle(), Checkpoint()
+        self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
         self._agreement = Agreement(reference, series) if reference else None
         self._verdict = Verdict()
         self._gauge: Gauge | None = None
@@ -81,6 +82,7 @@ class Diagnosis:
 
     def follow(self, reference: Reference) -> None:
         self._reference, self._scale = reference, None
+        self._recount.interrupt()
         if self._agreement:
             self._agreement.follow(reference)
 
@@ -93,6 +95,8 @@ class Diagnosis:
         if self.lag.seconds:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
+        if voltage.seconds:
+            self._recount.push(c_rate, seconds, voltage.seconds, method)
         if not (voltage.suspect or voltage.repeated):
             self._add_to_block(c_rate, cell_v, temperature_c, seconds, method)
         suspect = voltage.suspect or voltage.repeated or current.stuck or current.blind_side or given
@@ -109,7 +113,7 @@ class Diagnosis:
 
     def interrupt(self, gap_s: float, method: Method) -> None:
         """Note seconds without a current or a voltage."""
-        for part in (self.lag, self.response, self._sign, self._voltage, self._current):
+        for part in (self.lag, self.response, self._sign, self._voltage, self._current, self._recount):
             part.interrupt()
         self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
         if gap_s > _SHORT_GAP_S:
@@ -166,8 +170,11 @@ class Diagnosis:
         elif fault is InputFault.CURRENT_STUCK:
             second = self._infer(second, method, -inf, inf)
             method.coast(second.c_rate)
-        elif fault is InputFault.SERIES_MISMATCH or self._voltage.suspect:
+        elif fault is InputFault.SERIES_MISMATCH:
             method.coast(c_rate)
+        elif self._voltage.suspect:
+            method.coast(c_rate)
+            self._recount.impose(method)
         else:
             if fault is InputFault.CURRENT_CLIPPED:
                 second = self._unclip(second, method)

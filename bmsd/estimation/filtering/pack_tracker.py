@@ -127,6 +127,13 @@ class PackTracker:
         self._filter.widen_soc(soc_sigma)
         self._refresh()
 
+    def recount(self, soc: float) -> None:
+        self._catch_up()
+        pulled, sigma = self._filter.soc
+        self._filter.set_soc(Belief(soc, hypot(sigma, (soc - pulled) / 2)))
+        self._contradicted_s = 0
+        self._refresh()
+
     def snapshot(self) -> dict[str, Any]:
         return {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
 

@@ -124,6 +124,10 @@ class LearningNarx(Method):
             self.learner.memory.count(0.0, soc_sigma**2)
             self._publish()
 
+    def recount(self, soc: float) -> None:
+        self._tracker.recount(soc)
+        self._publish()
+
     def trigger_progress(self) -> tuple[float, float] | None:
         return self._reader.trigger_progress()
 

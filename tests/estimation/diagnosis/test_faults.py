@@ -63,6 +63,18 @@ def test_a_fault_that_comes_and_goes_is_named_and_forgiven(shared, model, name):
     assert abs(estimates[-1].soc - true_soc[-1]) < 0.04
 
 
+@pytest.mark.parametrize("borrowed", [False, True])
+def test_what_a_frozen_voltage_did_before_it_showed_is_taken_back(shared, borrowed):
+    samples, _ = measured(shared, DRIVES["nmc"][0], 3000)
+    start = 2500 + int(np.argmax(column(samples[2500:], "current_a") > 100))
+    samples = during(samples, start, 3000, frozen("voltage_v"))[start - 20 : start + 150]
+    made = own("nmc", None, borrowed=borrowed)
+    estimates = [made.step(sample) for sample in samples]
+    drawn = column(samples[21:], "current_a").sum() / (3600 * made.capacity_ah)
+    assert estimates[-1].fault is InputFault.VOLTAGE_FROZEN
+    assert estimates[-1].soc == pytest.approx(estimates[20].soc - drawn, abs=0.002)
+
+
 def test_a_dead_current_is_read_from_the_voltage_and_limits_are_withheld(shared):
     samples, true_soc = measured(shared, DRIVES["nmc"][0], 4000)
     made = own("nmc")
