@@ -156,12 +156,12 @@ def estimate(
     )
     run = Pass(setup.checked(), "the table", resample([table_of(table)]))
     pieces: dict[str, list[NDArray[Any]]] = {name: [] for name in HEADER.strip().split(",")}
-    for _, estimates in run.batches():
+    for seconds, estimates in run.batches():
         for name, column in pieces.items():
-            values = list(map(attrgetter(name), estimates))
+            values = seconds.time_s if name == "time_s" else estimates.column(name)
             column.append(np.array(values, str if name == "status" else np.float64))
-    for reason, seconds in run.summary()["reasons"].items():
-        logger.warning("for %d s, %s", seconds, reason)
+    for reason, lasted_s in run.summary()["reasons"].items():
+        logger.warning("for %d s, %s", lasted_s, reason)
     return {name: np.concatenate(column) for name, column in pieces.items()}
 
 

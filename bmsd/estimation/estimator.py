@@ -1,9 +1,11 @@
 """The estimator: a Sample each second in, an Estimate out. Live, replay and offline runs all use this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import hypot, inf, isfinite, sqrt
 from typing import Any
+
+import numpy as np
 
 from bmsd.errors import InputError
 from bmsd.estimation.advice import Advice, Advisor, Extremes, LastFull, Lifetime, Limits
@@ -19,7 +21,7 @@ from bmsd.estimation.method import Borrowing, Method, Second
 from bmsd.estimation.methods.registry import DEFAULT_METHOD, build_method
 from bmsd.estimation.model import Model
 from bmsd.estimation.saved import Archive, Snapshot, in_short
-from bmsd.estimation.span import News, Span
+from bmsd.estimation.span import Estimates, News, Span
 from bmsd.estimation.types import Belief, Estimate, InputFault, Sample, Status
 
 STORED_SOC_SIGMA = 0.002
@@ -92,23 +94,16 @@ class Estimator:
         self._diagnosis.given_soh = soh or self._diagnosis.given_soh
 
     def step(self, sample: Sample) -> Estimate:
-        news = self._news.is_in(sample)
-        if span := self._span:
-            if not news and span.seconds < span.longest_s:
-                return span.add(sample)
-            self._end_span()
-            # A sender that has been slow will be so again, and its next reading begins the next span.
-            news = news and span.seconds == 1
-        time_s, second = sample.time_s, self._inputs.scale(sample)
-        if isinstance(second, Unusable):
-            return self._without_voltage(time_s, *second)
-        self._seconds_without_voltage = 0
-        self._pass_gap(time_s)
-        if not news and (span := self._begin_span(second)):
-            return span.add(sample)
-        second, estimate = self._take(second)
-        self._record(second, estimate, self._method.soc)
-        return estimate
+        standing = self._advance(sample)
+        return self._span.estimate() if self._span else standing
+
+    def run(self, samples: Iterable[Sample]) -> Estimates:
+        """As `step` for each, without an Estimate for each second of a span."""
+        standing, socs = [], []
+        for sample in samples:
+            standing.append(estimate := self._advance(sample))
+            socs.append((self._span or estimate).soc)
+        return Estimates(standing, np.array(socs, float).clip(0, 1))
 
     def note(self, estimate: Estimate, unix_s: float | None = None) -> None:
         """Add the latest estimate to the dated records, and to it the time since the last full charge."""
@@ -252,6 +247,26 @@ class Estimator:
         self._diagnosis.follow(Reference.of_pack(cell))
         if self.advisor:
             self.advisor.follow(cell)
+
+    def _advance(self, sample: Sample) -> Estimate:
+        """In a span, this gives the estimate from before it."""
+        news = self._news.is_in(sample)
+        if span := self._span:
+            if not news and span.seconds < span.longest_s:
+                return span.add(sample)
+            self._end_span()
+            # A sender that has been slow will be so again, and its next reading begins the next span.
+            news = news and span.seconds == 1
+        time_s, second = sample.time_s, self._inputs.scale(sample)
+        if isinstance(second, Unusable):
+            return self._without_voltage(time_s, *second)
+        self._seconds_without_voltage = 0
+        self._pass_gap(time_s)
+        if not news and (span := self._begin_span(second)):
+            return span.add(sample)
+        second, estimate = self._take(second)
+        self._record(second, estimate, self._method.soc)
+        return estimate
 
     def _take(self, second: Second) -> tuple[Second, Estimate]:
         """One step. Gives what was believed of it."""

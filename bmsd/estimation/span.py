@@ -3,9 +3,10 @@
 from dataclasses import fields
 from math import nan
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bmsd.estimation.method import Outlook, Second
+from bmsd.estimation.model import Floats
 from bmsd.estimation.types import Estimate, Sample, new_tuple
 
 _NEAR_C_RATE, _NEAR_V, _NEAR_C = 0.01, 0.004, 1.0
@@ -51,6 +52,16 @@ class News:
         return True
 
 
+class Estimates(NamedTuple):
+    """Of consecutive seconds."""
+
+    standing: list[Estimate]  # a span's seconds share one, whose time and SOC are from before it
+    socs: Floats  # NaN where unknown
+
+    def column(self, name: str) -> list[Any] | Floats:
+        return self.socs if name == "soc" else list(map(attrgetter(name), self.standing))
+
+
 class _Sums(NamedTuple):
     seconds: int
     charge_as: float
@@ -64,7 +75,7 @@ class Span:
         self, first: Second, before: Estimate, outlook: Outlook, capacity_ah: float, series: int
     ) -> None:
         self._first, self._capacity_ah, self._series = first, capacity_ah, series
-        self._status, self._reason, self._rest = before.status, before.reason, _AFTER_THE_SOC(before)
+        self._before = before
         longest_s, self.soc, offset_c_rate, soh = outlook
         self._offset_a, self._soc_per_as = offset_c_rate * capacity_ah, 1 / (3600 * soh * capacity_ah)
         self.longest_s = min(longest_s, 3600 * _MOST_SOC / (abs(first.c_rate) + 1e-9))
@@ -72,14 +83,18 @@ class Span:
         self._recorded = _Sums(0, 0.0, 0.0)
 
     def add(self, sample: Sample) -> Estimate:
+        """Gives the estimate that stands."""
         current_a = sample[1] or 0.0
         self._sample = sample
         self.seconds += 1
         self._charge_as += current_a
         self._volt_seconds += sample[2] or 0.0
-        soc = self.soc = self.soc - (current_a - self._offset_a) * self._soc_per_as
-        soc = 0.0 if soc < 0 else 1.0 if soc > 1 else soc
-        return Estimate(sample[0], self._status, self._reason, soc, *self._rest)
+        self.soc -= (current_a - self._offset_a) * self._soc_per_as
+        return self._before
+
+    def estimate(self) -> Estimate:
+        before, soc = self._before, min(max(self.soc, 0.0), 1.0)
+        return Estimate(self._sample.time_s, before.status, before.reason, soc, *_AFTER_THE_SOC(before))
 
     def mean(self) -> Second:
         return self._mean_of(self.seconds, self._charge_as, self._volt_seconds)

@@ -4,14 +4,16 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
-from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 from time import thread_time
 from typing import Self, TypedDict
 
+import numpy as np
+
 from bmsd.errors import InputError
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.span import Estimates
 from bmsd.estimation.types import Estimate
 from bmsd.logs import stream_seconds
 from bmsd.logs.output import atomic_output
@@ -22,10 +24,6 @@ from bmsd.offline.setup import Setup
 HEADER = (
     "time_s,soc,soc_sigma,soh,soh_class,status,soc_display,soh_sigma,current_offset_a,resistance_ohm,"
     "capacity_ah\n"
-)
-_LASTING = attrgetter(  # the columns that stand still through a span
-    *("soc_sigma", "soc_display", "status", "current_offset_a", "resistance_ohm"),
-    *("soh", "soh_class", "soh_sigma", "capacity_ah"),
 )
 _BATCH_ROWS = 2000
 Progress = Callable[[float], None]
@@ -57,16 +55,17 @@ class Pass:
     def over_file(cls, setup: Setup, log: Path, progress: Progress) -> Self:
         return cls(setup, str(log), stream_seconds(log, setup.options, setup.pack, progress))
 
-    def batches(self) -> Iterator[tuple[Table, list[Estimate]]]:
+    def batches(self) -> Iterator[tuple[Table, Estimates]]:
         for piece in self._seconds:
             for first in range(0, len(piece), _BATCH_ROWS):
                 seconds = piece[first : first + _BATCH_ROWS]
-                samples, start_s = list(rows_as_samples(seconds)), thread_time()
-                estimates = list(map(self.estimator.step, samples))
+                samples, start_s = rows_as_samples(seconds), thread_time()
+                standing, socs = estimates = self.estimator.run(samples)
                 self.step_s += thread_time() - start_s
-                self.rows += len(estimates)
-                self.reasons.update(filter(None, map(attrgetter("reason"), estimates)))
-                self._last = next((e for e in reversed(estimates) if e.soc is not None), self._last)
+                self.rows += len(seconds)
+                self.reasons.update(filter(None, map(attrgetter("reason"), standing)))
+                for last in np.flatnonzero(~np.isnan(socs))[-1:]:
+                    self._last = replace(standing[last], soc=socs.item(last))
                 yield seconds, estimates
 
     def summary(self) -> Summary:
@@ -97,22 +96,30 @@ def write_table(
 ) -> Summary:
     with atomic_output(output, inputs) as file:
         file.write(HEADER)
-        for _, estimates in run.batches():
-            file.write("".join(_rows(estimates)))
-            watch(estimates)
+        for seconds, estimates in run.batches():
+            file.write("".join(_rows(seconds, estimates)))
+            watch(estimates.standing)
         return run.summary()
 
 
-def _rows(estimates: list[Estimate]) -> Iterator[str]:
-    for (sigma, display, status, offset_a, resistance_ohm, *health), alike in groupby(estimates, _LASTING):
-        soh, soh_sigma, capacity = _health(*health)
-        rest = (
-            f"{'' if sigma is None else f'{sigma:.5f}'},{soh},{status!s},"
-            f"{'' if display is None else f'{display:.4f}'},{soh_sigma},"
-            f"{_four_digits(offset_a)},{_four_digits(resistance_ohm)},{capacity}\n"
-        )
-        for e in alike:
-            yield f"{e.time_s:.15g},,{rest}" if e.soc is None else f"{e.time_s:.15g},{e.soc:.5f},{rest}"
+def _rows(seconds: Table, estimates: Estimates) -> Iterator[str]:
+    last, rest = None, ""
+    for time_s, soc, standing in zip(
+        seconds.time_s.tolist(), estimates.socs.tolist(), estimates.standing, strict=True
+    ):
+        if standing is not last:
+            last, rest = standing, _after_the_soc(standing)
+        yield f"{time_s:.15g},,{rest}" if standing.soc is None else f"{time_s:.15g},{soc:.5f},{rest}"
+
+
+def _after_the_soc(e: Estimate) -> str:
+    sigma, display = e.soc_sigma, e.soc_display
+    soh, soh_sigma, capacity = _health(e.soh, e.soh_class, e.soh_sigma, e.capacity_ah)
+    return (
+        f"{'' if sigma is None else f'{sigma:.5f}'},{soh},{e.status!s},"
+        f"{'' if display is None else f'{display:.4f}'},{soh_sigma},"
+        f"{_four_digits(e.current_offset_a)},{_four_digits(e.resistance_ohm)},{capacity}\n"
+    )
 
 
 # Most columns stand still for many rows, and writing a number costs more than finding it again.

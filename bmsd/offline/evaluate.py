@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import asdict, dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -11,7 +10,7 @@ from pydantic import TypeAdapter
 
 from bmsd.errors import InputError
 from bmsd.estimation.model import Floats
-from bmsd.estimation.types import Estimate
+from bmsd.estimation.span import Estimates
 from bmsd.logs.table import Table
 from bmsd.offline.estimate import Pass, Progress
 from bmsd.offline.record import PackRecord, Recorder
@@ -73,7 +72,7 @@ def evaluate_file(
         curves = _curves(seconds, estimates, capacity_ah)
         tally.push(curves)
         if tally.label != "soc":
-            recorder.push(seconds, estimates, curves["soc"], curves["soc_sigma"])
+            recorder.push(seconds, estimates.standing, curves["soc"], curves["soc_sigma"])
         implied.push(seconds)
         if tally.label == "reference_soc" and (seconds.reference_soc > 2).any():
             raise InputError(
@@ -148,9 +147,8 @@ class _ImpliedCapacity:
         return self._product / self._square if self._square > 0.01 and self._product > 0 else None
 
 
-def _curves(seconds: Table, estimates: list[Estimate], capacity_ah: float) -> dict[str, Floats]:
-    columns = np.array(list(map(attrgetter(*_ESTIMATED), estimates)), dtype=np.float64).T
-    curves = dict(zip(_ESTIMATED, columns, strict=True))
+def _curves(seconds: Table, estimates: Estimates, capacity_ah: float) -> dict[str, Floats]:
+    curves = {name: np.array(estimates.column(name), np.float64) for name in _ESTIMATED}
     curves["true_soh"] = np.where(seconds.capacity_ah > 0, seconds.capacity_ah / capacity_ah, np.nan)
     for name in SOC_LABELS:
         # A counted label can leave 0..1 a little, and an estimate cannot.

@@ -49,6 +49,15 @@ def test_spans_take_few_steps_and_agree_with_a_step_each_second(seconds, share):
     )
 
 
+def test_a_run_gives_what_the_steps_do():
+    made, seconds = borrowed(), every_ten_seconds()[:600]
+    seconds[300] = seconds[300]._replace(current_a=None)
+    stepped, ran = [made.step(sample) for sample in seconds], borrowed().run(seconds)
+    assert len(set(map(id, ran.standing))) < 0.3 * len(seconds)
+    for name in ("soc", "soc_sigma", "soc_display"):
+        np.testing.assert_array_equal(np.array(ran.column(name), float), column(stepped, name))
+
+
 def test_asking_for_advice_or_a_snapshot_changes_no_estimate():
     made, asked = borrowed(), borrowed()
     for sample in every_ten_seconds()[:600]:

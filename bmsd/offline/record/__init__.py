@@ -73,12 +73,13 @@ class Recorder:
         self._charges.push(seconds, soc)
         self._comparer.push(seconds.time_s[ok], soc[ok], soc_sigma[ok], seconds.reference_soc[ok])
         self._step_resistance_ohm = estimates[-1].resistance_ohm or self._step_resistance_ohm
+        times_s = iter(seconds.time_s.tolist())
         for (status, reason), alike in groupby(estimates, lambda each: (each.status.value, each.reason)):
-            run = list(alike)
+            run_s = [next(times_s) for _ in alike]
             is_listed = (status, reason) in self._causes or len(self._causes) < _MOST_CAUSES
             key = (status, reason if is_listed else "other reasons")
-            cause = self._causes.setdefault(key, Cause(*key, run[0].time_s, run[0].time_s))
-            cause.last_s, cause.seconds = run[-1].time_s, cause.seconds + len(run)
+            cause = self._causes.setdefault(key, Cause(*key, run_s[0], run_s[0]))
+            cause.last_s, cause.seconds = run_s[-1], cause.seconds + len(run_s)
             cause.times += key != self._present
             self._present = key
 
