@@ -24,6 +24,7 @@ class Lag:
         self._auto, self._cross = np.zeros(_TAPS), np.zeros(_TAPS)
         self._unmeasured_s = 0
         self._batch_s = _FIRST_BATCH_S
+        self._could_show = False  # a slow sender's steps are longer than any lag
 
     def interrupt(self) -> None:
         self._c_rates.clear()
@@ -36,14 +37,18 @@ class Lag:
             self._c_rates.append(c_rate)
             self._volts.append(cell_v)
             self._unmeasured_s += 1
+        if seconds <= MAX_LAG_S:
+            self._could_show = True
         if self._unmeasured_s >= self._batch_s:
-            self._measure()
+            if self._could_show or self.seconds:
+                self._measure()
+            self._unmeasured_s, self._could_show = 0, False
         if self.seconds > 0:
             return _before(self._c_rates, self.seconds), cell_v
         return c_rate, _before(self._volts, -self.seconds) if self.seconds else cell_v
 
     def _measure(self) -> None:
-        count, self._unmeasured_s = min(self._unmeasured_s + _TAPS, len(self._volts)), 0
+        count = min(self._unmeasured_s + _TAPS, len(self._volts))
         steps = np.diff(np.array(self._c_rates)[-count:])
         inner = steps[MAX_LAG_S:-MAX_LAG_S]
         if (power := float(inner @ inner)) < _LEAST_POWER / 100:
