@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from bmsd.config.base import Number, Section
-from bmsd.estimation.advice import Limits
+from bmsd.estimation.advice.types import Limits
 
 
 class LimitsConfig(Section):

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from bmsd.errors import InputError
-from bmsd.estimation.advice import Advice, Advisor, Extremes, LastFull, Lifetime, Limits
+from bmsd.estimation.advice.advisor import Advisor
+from bmsd.estimation.advice.last_full import LastFull
+from bmsd.estimation.advice.lifetime import Lifetime
+from bmsd.estimation.advice.types import Advice, Extremes, Limits
 from bmsd.estimation.circuit import PART as CIRCUIT_PART
 from bmsd.estimation.diagnosis.diagnosis import Diagnosis
 from bmsd.estimation.diagnosis.inputs import Inputs, Unusable

@@ -13,6 +13,8 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from bmsd.config.text import text_decoder, unix_lines
 from bmsd.errors import InputError
 
@@ -60,7 +62,7 @@ class Source:
                 raise self.error(line, f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
             if end:
                 yield line, text[:end]
-                line += text.count("\n")
+                line += _line_ends(text)
             rest, data = text[end:] + returns, self.read()
         if rest := unix_lines(rest + decoder.decode(b"", final=True)):
             self.unterminated = not rest.endswith("\n")
@@ -89,6 +91,11 @@ class Source:
             problem = f"cannot be read: {cause}" if cause else f"the {self.packing} data is damaged: {error}"
             raise InputError(f"{self.path}: {problem}") from error
         return data
+
+
+def _line_ends(text: str) -> int:
+    """Several times as fast as `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 @contextmanager

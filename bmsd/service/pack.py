@@ -12,7 +12,8 @@ from bmsd.canbus.decoding.decoder import PackDecoder
 from bmsd.canbus.link.base import Link
 from bmsd.canbus.output.sender import Sender
 from bmsd.config import PackConfig
-from bmsd.estimation.advice import Advice, Extremes, Lifetime
+from bmsd.estimation.advice.lifetime import Lifetime
+from bmsd.estimation.advice.types import Advice, Extremes
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.learning.curve import RestCurve, rest_curve
 from bmsd.estimation.types import Estimate, Sample, Status

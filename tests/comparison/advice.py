@@ -6,8 +6,7 @@ from random import Random
 import numpy as np
 
 from bmsd.bundle import load_bundle
-from bmsd.estimation.advice import Extremes, Limits
-from bmsd.estimation.advice.types import HORIZONS_S
+from bmsd.estimation.advice.types import HORIZONS_S, Extremes, Limits
 from bmsd.estimation.estimator import Estimator
 from bmsd.simulation import PACKS, Pack
 from tests.comparison.bench import markdown, measured_table, rms, samples

@@ -7,7 +7,7 @@ import tracemalloc
 import can
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bmsd.canbus.frame import Kind, exact_filter, pgn_filter
@@ -15,7 +15,6 @@ from bmsd.canbus.libraries import enable_mf4
 from bmsd.errors import InputError
 from bmsd.logs import read_log, source, stream_samples
 from bmsd.logs.canlog.reader import recognise
-from bmsd.logs.canlog.selection import mapped_frames
 from bmsd.logs.table import TableOptions
 from tests.inputs import DBC, candump, damaged, make_pack, payload, seeded
 
@@ -206,15 +205,24 @@ MIXED = (
 )
 
 
-@seeded(200)
-@given(data=damaged(MIXED.encode() * 2))
+ALIKE = "".join(
+    f"(1.3) {frame}\n" for frame in ("can0 123#00", "can1 0CFF50F3#01AB", "can0 20000004#00", "can0 100#00")
+)
+
+
+@seeded(400)
+@given(
+    data=damaged(MIXED.encode() * 2).map(MIXED.encode().__add__)
+    | damaged(ALIKE.encode() * 2).map(ALIKE.encode().__add__)
+)
+@example(data=(ALIKE + "(1.8E1) can0 100#00\n(A.9) can0 100#00\n").encode())
 def test_passing_over_unmapped_lines_changes_nothing(tmp_path, data):
     filters = [exact_filter(0x100, False), exact_filter(0x1A0, False), pgn_filter(0x18FF50FE)]
-    path = write(tmp_path, MIXED.encode() + data)
+    path = write(tmp_path, data)
     every, slow = read(path)
     with source.open_source(path) as opened:
         fast = recognise(opened)
-        kept = list(mapped_frames(fast, filters))
+        kept = list(fast.frames(filters))
     assert kept == [f for f in every if f.kind == Kind.ERROR or any(x.matches(*f[1:3]) for x in filters)]
     assert (len(kept) + fast.passed_over, fast.stray_lines) == (len(every), slow.stray_lines)
 

@@ -10,7 +10,8 @@ from crccheck.crc import Crc8SaeJ1850
 
 from bmsd.bundle.session import OnnxNetwork
 from bmsd.config.signals import SHIPPED_SIGNALS
-from bmsd.estimation.advice import Advice, Lifetime
+from bmsd.estimation.advice.lifetime import Lifetime
+from bmsd.estimation.advice.types import Advice
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.types import Estimate
 from bmsd.quantities import QUANTITIES

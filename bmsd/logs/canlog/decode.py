@@ -10,7 +10,7 @@ from bmsd.canbus.frame import Frame
 from bmsd.errors import InputError
 from bmsd.estimation.types import Sample
 from bmsd.logs.canlog.reader import CanLog
-from bmsd.logs.canlog.selection import mapped_frames, one_bus
+from bmsd.logs.canlog.selection import one_bus
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ Second = tuple[Sample, float | None]  # with the pack's own SOC
 def pack_frames(
     log: CanLog, decoder: PackDecoder, bus: str | None, mapped_only: bool = True
 ) -> Iterator[Frame]:
-    frames = mapped_frames(log, decoder.id_filters) if mapped_only else log.frames()
+    frames = log.frames(decoder.id_filters if mapped_only else None)
     return one_bus(log, frames, bus, decoder)
 
 

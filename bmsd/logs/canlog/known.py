@@ -10,7 +10,6 @@ from bmsd.canbus.transport import Transport
 from bmsd.config import PackConfig
 from bmsd.config.profiles import about, profile_names
 from bmsd.logs.canlog.reader import CanLog
-from bmsd.logs.canlog.selection import mapped_frames
 
 _MOST_FRAMES = 30_000
 _NEEDED = ("current", "voltage")
@@ -30,7 +29,7 @@ def known_packs(log: CanLog, bus: str | None) -> list[Match]:
     packs = [PackConfig.model_validate({"name": "main", "profile": name}) for name in profile_names()]
     filters = [chosen for pack in packs for chosen in PackDecoder(pack).id_filters]
     buses: dict[str, list[Frame]] = defaultdict(list)
-    for _, frame in zip(range(_MOST_FRAMES), mapped_frames(log, filters), strict=False):
+    for _, frame in zip(range(_MOST_FRAMES), log.frames(filters), strict=False):
         if frame.kind == Kind.DATA and bus in (None, frame.bus):
             buses[frame.bus].append(frame)
     matches = (_match(pack, name, frames) for name, frames in list(buses.items())[:8] for pack in packs)

@@ -4,9 +4,10 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, starmap
+from operator import attrgetter
 
-from bmsd.canbus.frame import Frame, IdFilter
+from bmsd.canbus.frame import Frame, IdFilter, Kind
 from bmsd.errors import InputError
 from bmsd.logs.canlog.binary import binary_format, binary_frames
 from bmsd.logs.canlog.candump import SHOWN_WITHOUT_TIME, Candump, CandumpScreen
@@ -40,16 +41,16 @@ class CanLog:
         self.stray_lines = 0
         self._first_stray = 0
 
-    def frames(self, filters: Sequence[IdFilter] = ()) -> Iterator[Frame]:
-        """The frames in the file's order. Those that match none of some filters may be left out."""
+    def frames(self, filters: Sequence[IdFilter] | None = None) -> Iterator[Frame]:
+        """In the file's order. With filters, only the frames that match one, and error frames."""
         return chain.from_iterable(self._runs(filters))
 
-    def _runs(self, filters: Sequence[IdFilter]) -> Iterator[Iterable[Frame]]:
+    def _runs(self, filters: Sequence[IdFilter] | None) -> Iterator[Iterable[Frame]]:
         if isinstance(self._form, str):
-            yield binary_frames(self.source, self._form)
+            yield self._matching(binary_frames(self.source, self._form), filters)
         else:
             for first, text in self.source.blocks():
-                yield filter(None, self._text_frames(self._form, text, first, filters))
+                yield self._text_frames(self._form, text, first, filters)
         path = self.source.path
         if self.stray_lines:
             text = "%s: skipped lines that are cut or not frames: %d, the first at line %d"
@@ -58,15 +59,30 @@ class CanLog:
             logger.warning("%s: the file is cut short; read what came before the cut", path)
 
     def _text_frames(
-        self, form: LineFormat, text: str, first: int, filters: Sequence[IdFilter]
-    ) -> Iterable[Frame | None]:
+        self, form: LineFormat, text: str, first: int, filters: Sequence[IdFilter] | None
+    ) -> Iterable[Frame]:
         parse = partial(self._parse, form)
-        if not (filters and type(form) is Candump and Block.suits(text)):
-            return map(parse, text.split("\n"), count(first))
-        block = Block(text)
-        frames = block.frames(filters, first, parse)
-        self.passed_over += len(block) - len(frames)
-        return frames
+        if filters is None or type(form) is not Candump or not (block := Block(text)).is_sound():
+            return self._matching(filter(None, map(parse, text.split("\n"), count(first))), filters)
+        frames, others = block.sieve(filters, first)
+        self.passed_over += len(block) - len(frames) - len(others)
+        if not others:
+            return frames
+        frames += self._matching(filter(None, starmap(parse, others)), filters)
+        return sorted(frames, key=attrgetter("line"))
+
+    def _matching(self, frames: Iterable[Frame], filters: Sequence[IdFilter] | None) -> Iterator[Frame]:
+        if filters is None:
+            yield from frames
+            return
+        exact = {(f.can_id, f.is_extended) for f in filters if f.is_exact}
+        groups = [f for f in filters if not f.is_exact]
+        for frame in frames:
+            key = frame[1:3]
+            if key in exact or frame.kind == Kind.ERROR or (groups and any(f.matches(*key) for f in groups)):
+                yield frame
+            else:
+                self.passed_over += 1
 
     def _parse(self, form: LineFormat, text: str, line: int) -> Frame | None:
         if not text or text.isspace():

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 from bmsd.canbus.decoding.decoder import PackDecoder
-from bmsd.canbus.frame import Frame, IdFilter, Kind
+from bmsd.canbus.frame import Frame, Kind
 from bmsd.canbus.transport import Transport
 from bmsd.config.text import quoted
 from bmsd.errors import InputError
@@ -20,18 +20,6 @@ _LOOK_AHEAD_FRAMES = 20_000
 _ENOUGH_TO_CHOOSE = 200
 _DISORDER_S = 1.0  # loggers with several queues write frames a little out of order
 _LEFTOVER_S = 5.0
-
-
-def mapped_frames(log: CanLog, filters: list[IdFilter]) -> Iterator[Frame]:
-    """The frames that match a filter, and error frames."""
-    exact = {(f.can_id, f.is_extended) for f in filters if f.is_exact}
-    groups = [f for f in filters if not f.is_exact]
-    for frame in log.frames(filters):
-        key = frame[1:3]
-        if key in exact or frame.kind == Kind.ERROR or (groups and any(f.matches(*key) for f in groups)):
-            yield frame
-        else:
-            log.passed_over += 1
 
 
 def one_bus(

@@ -9,7 +9,7 @@ from bmsd.canbus.database.candidates import Candidate
 from bmsd.canbus.database.signal import Ranges, Signal, within
 from bmsd.canbus.frame import Frame, IdFilter, Kind, exact_filter, pgn_filter
 from bmsd.logs.canlog.reader import CanLog
-from bmsd.logs.canlog.selection import mapped_frames, one_bus
+from bmsd.logs.canlog.selection import one_bus
 
 _GAP_S = 10.0
 
@@ -57,7 +57,7 @@ def survey(log: CanLog, candidates: Sequence[Candidate], bus: str | None) -> dic
             continue
         match = pgn_filter(message.can_id) if message.is_j1939 else exact_filter(*message.identifier)
         readers[match].append((candidate.signal, selectors, record))
-    for frame in one_bus(log, mapped_frames(log, list(readers)), bus) if readers else ():
+    for frame in one_bus(log, log.frames(list(readers)), bus) if readers else ():
         if frame.kind != Kind.DATA:
             continue
         exact = readers.get(exact_filter(frame.can_id, frame.is_extended), [])

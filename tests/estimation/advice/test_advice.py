@@ -6,8 +6,8 @@ import pytest
 
 from bmsd.config import load_config
 from bmsd.errors import InputError
-from bmsd.estimation.advice import Advice, Extremes, Lifetime, Limits
-from bmsd.estimation.advice.lifetime import MAX_SOH_POINTS
+from bmsd.estimation.advice.lifetime import MAX_SOH_POINTS, Lifetime
+from bmsd.estimation.advice.types import Advice, Extremes, Limits
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.types import Sample, Status
 from bmsd.simulation import PACKS, Load, Pack, Scenario, simulate

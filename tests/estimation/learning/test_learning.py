@@ -8,7 +8,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from bmsd.estimation.advice import Limits
+from bmsd.estimation.advice.types import Limits
 from bmsd.estimation.diagnosis.findings import VOLTAGE_FROZEN
 from bmsd.estimation.display import MAX_STEP
 from bmsd.estimation.learning import learner
