@@ -8,6 +8,7 @@ from functools import partial
 
 from bmsd.bundle import load_bundle
 from bmsd.canbus.decoding.decoder import PackDecoder
+from bmsd.canbus.libraries import import_python_can
 from bmsd.canbus.link.base import Link
 from bmsd.canbus.link.clock import Clock
 from bmsd.canbus.link.socketcan import SocketLink
@@ -96,7 +97,8 @@ def publisher(daemon: Daemon, config: Config) -> contextlib.AbstractContextManag
 def _live_link(pack: PackConfig, clock: Clock) -> Link:
     if pack.interface == "socketcan":
         return SocketLink(pack.channel, clock)
-    from bmsd.canbus.link.bus import python_can_link  # after the database has imported python-can
+    import_python_can()
+    from bmsd.canbus.link.bus import python_can_link
 
     return python_can_link(pack, clock)
 

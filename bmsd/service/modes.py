@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bmsd.canbus.frame import Frame
+from bmsd.canbus.libraries import import_python_can
 from bmsd.canbus.link.clock import Clock
 from bmsd.config import Config, PackConfig
 from bmsd.config.text import quoted
@@ -27,6 +28,7 @@ def run_live(config: Config, port: int | None, speed: float) -> None:
 
 
 def _refuse_real_buses(config: Config) -> None:
+    import_python_can()
     from bmsd.canbus.link.player import is_virtual
 
     for pack in config.packs:

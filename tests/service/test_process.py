@@ -7,6 +7,8 @@ import logging
 import os
 import signal
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -145,3 +147,15 @@ def test_other_addresses_without_a_token_get_a_warning(caplog, monkeypatch, host
     with caplog.at_level(logging.WARNING):
         server.listen(HttpConfig(host=host, token=token)).close()
     assert caplog.text.count("has no token") == warns
+
+
+@pytest.mark.parametrize(("interface", "expected"), [("socketcan", ""), ("virtual", "can")])
+def test_python_can_is_imported_only_for_its_interfaces_and_never_with_pandas(tmp_path, interface, expected):
+    config = tmp_path / "bmsd.toml"
+    config.write_text(f'[[pack]]\nname = "main"\nmodel = "nmc-48v"\ninterface = "{interface}"\n')
+    code = (
+        "import pathlib, sys; from bmsd.service import modes; from bmsd.config import load_config; "
+        "modes.assemble(load_config(pathlib.Path(sys.argv[1])), modes.Clock(1)); "
+        "print(*{'can', 'pandas'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, config], text=True).strip() == expected

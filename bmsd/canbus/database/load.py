@@ -13,7 +13,7 @@ from bmsd.canbus.database.model import Database, Message
 from bmsd.canbus.database.outline import Entry, outline_of
 from bmsd.canbus.database.repair import needs_repair, real_name, repaired
 from bmsd.canbus.database.signal import Bits, Ranges, Signal
-from bmsd.canbus.libraries import import_python_can
+from bmsd.canbus.libraries import import_cantools
 from bmsd.config.text import printable, read_text
 from bmsd.errors import InputError
 
@@ -90,7 +90,7 @@ def _annotate(part: Message | Signal, entry: Entry) -> None:
 
 
 def _read(text: str, form: str, path: Path) -> list[Message]:
-    import_python_can()
+    import_cantools()
     import cantools
     from cantools.database.errors import UnsupportedDatabaseFormatError
 

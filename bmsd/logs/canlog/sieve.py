@@ -66,7 +66,7 @@ class Block:
         return frames, [(texts[place], lines.item(place)) for place in np.flatnonzero(~plain).tolist()]
 
     def _all_like_the_first(self) -> bool:
-        """Whether each line starts as the first does, but for digits, and then has an identifier and bytes."""
+        """Whether each line starts like the first, but for digits, and ends in an identifier and bytes."""
         if len(self._marks) != len(self):
             return False
         lead = self._encoded[: self._marks[0]].rpartition(b" ")[0] + b" "
