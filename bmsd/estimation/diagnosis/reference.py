@@ -9,6 +9,7 @@ from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.model import Floats, Model, Range
 
 _SEASONS_C = 5.0  # so wide a range of temperatures shows what they do to the resistance
+_REGION_SOCS = np.linspace(-0.25, 0.25, 11)
 _LEARNED_RATIO = 1.2
 _ANY_CELL_SCALE = 1.5  # the typical cell is a car's, and small or cold ones resist more
 _MOST_SLACK_SOC = 0.11  # each hypothesis is laid at its best SOC, so only the curve's bends count
@@ -88,5 +89,5 @@ class Reference:
 
     def flattest_v(self, soc: float, temperature_c: float) -> float:
         """The least that the rest voltage may move, in this region, for the whole capacity."""
-        socs = np.linspace(-0.25, 0.25, 11) + min(max(soc, 0.25), 0.75)
+        socs = _REGION_SOCS + min(max(soc, 0.25), 0.75)
         return float(np.diff(np.interp(socs, SOC_GRID, self.circuit.curves(temperature_c)[0])).min() / 0.05)

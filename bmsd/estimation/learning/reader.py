@@ -55,6 +55,7 @@ class PackReader(ABC):
 
     def adopt(self, cell: LearnedCell) -> None:
         self._cell, self._ocv_v = cell, array("d", cell.ocv_v)
+        self._renewed_at: tuple[float | None, ...] = ()
         self._smoothed_s, self._soc, self._rest_v, self._drop_v, self._c_rate = 0, 0.5, 0.0, 0.0, 0.0
 
     def restart(self, soc: float | None) -> None:
@@ -69,11 +70,7 @@ class PackReader(ABC):
         self._unrenewed_s += seconds
         if self._unrenewed_s >= _RENEW_S or self._smoothed_s < _RENEW_S:
             self._unrenewed_s = 0
-            resistances = impedance.resistances(temperature_c, self._soc)
-            # Until there is a fit, steps of the current show how this pack compares with a typical one.
-            if not self._cell.fits and (stepped := observer.response.resistance_v_per_c):
-                resistances *= min(max(stepped / resistances[0], _SCALES[0]), _SCALES[1]) ** _FOLLOWING
-            self._resistances = resistances.tolist()
+            self._renew(temperature_c, None if self._cell.fits else observer.response.resistance_v_per_c)
         (c_rate, fast, middle, slow), (a, b, c, d) = load.mean_c_rates, self._resistances
         drop_v = a * c_rate + b * fast + c * middle + d * slow
         rest_v = cell_v + drop_v - impedance.hysteresis_v * load.hysteresis
@@ -100,6 +97,15 @@ class PackReader(ABC):
     @abstractmethod
     def _push(self, c_rate: float, cell_v: float, temperature_c: float, rest_v: float, seconds: int) -> None:
         """Show the bank a step, whose rest voltage by the circuit is `rest_v`."""
+
+    def _renew(self, temperature_c: float, stepped_v_per_c: float | None) -> None:
+        """Until there is a fit, steps of the current show how this pack compares with a typical one."""
+        if (now := (temperature_c, self._soc, stepped_v_per_c)) == self._renewed_at:
+            return
+        self._renewed_at, resistances = now, self._cell.impedance.resistances(temperature_c, self._soc)
+        if stepped_v_per_c:
+            resistances *= min(max(stepped_v_per_c / resistances[0], _SCALES[0]), _SCALES[1]) ** _FOLLOWING
+        self._resistances = resistances.tolist()
 
     def _by_circuit(self) -> RestVoltage:
         error_v = max(_ERRORS * self._cell.error_v, self._least_error_v())

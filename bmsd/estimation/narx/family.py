@@ -81,7 +81,7 @@ def resistance_growth(past: list[Value], learned_v_per_c: Value) -> Value:
     """The logarithm of the steps' resistance over the learned one, as far as there were steps."""
     excitation = past[features.EXCITATION]
     ratio = np.maximum(past[features.RESISTANCE] / (excitation * learned_v_per_c + 1e-9), 0.01)
-    return excitation * np.clip(np.log(ratio), -_MOST_GROWTH, _MOST_GROWTH)
+    return excitation * np.minimum(np.maximum(np.log(ratio), -_MOST_GROWTH), _MOST_GROWTH)
 
 
 class Stretch:
@@ -97,8 +97,8 @@ class Stretch:
         counted = self._counted - drawn_soc
         goes_on = abs(counted) > self._furthest - _TURNED_SOC
         first_soc, first_sigma = self._start = (
-            np.where(goes_on, self._start[0], soc),
-            np.where(goes_on, self._start[1], sigma),
+            soc + goes_on * (self._start[0] - soc),
+            sigma + goes_on * (self._start[1] - sigma),
         )
         self._counted = counted = counted * goes_on
         self._furthest = np.maximum(self._furthest, abs(counted)) * goes_on

@@ -5,7 +5,7 @@ seconds from the last kept row. A row's values apply to the interval before it.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +36,7 @@ def samples(table: Table) -> Iterator[Sample]:
 
 def rows_as_samples(table: Table) -> Iterator[Sample]:
     columns = [getattr(table, name) for name in Sample._fields]
-    return map(partial(new_tuple, Sample), zip(*map(_with_nones, columns), strict=True))
+    return map(new_tuple, repeat(Sample), zip(*map(_with_nones, columns), strict=True))
 
 
 def _with_nones(column: Floats) -> list[float | None]:
