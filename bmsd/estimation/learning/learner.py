@@ -18,6 +18,7 @@ RECENT_ROWS = 32  # in each `snapshot`, so that the archive is seldom written
 _FIRST_ROWS = 14
 _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 5, 200, 0.12  # between two fits
 _HURRY, _BEYOND_C = 4, 1.0  # so many times sooner, where the last fit had no rows
+_RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE, _FIRST_CYCLES = 2, 0.85, 0.015, 0.6
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
@@ -49,6 +50,7 @@ class Learner:
         self._row_soc: float | None = None  # the estimator's, at the last row
         self._strikes = 0  # checks in a row in which the pack was not the one that was learned
         self._refusals = 0  # of first fits that had enough to go on
+        self._rescaled = False  # the last fit, adopted or not, found another capacity
         self._fitted = self._checked = 0  # as counts of the rows ever remembered
         self._work: Work[LearnedCell | None] | None = None
 
@@ -119,7 +121,9 @@ class Learner:
         memory = self.memory
         if new < (_FEWEST_ROWS if self.cell.fits else _FIRST_ROWS):
             return False
-        hurry = _HURRY if self._unfamiliar() else 1
+        # A trial is blind to the scale and may refuse a better one. With many rows, the next is far off.
+        overdue = self._rescaled and len(memory) > _CHEAP_ROWS
+        hurry = _HURRY if overdue or self._unfamiliar() else 1
         if hurry * new < min(_GROWTH * len(memory), _MOST_ROWS):
             return False
         # A fit costs by the rows remembered, so a pack that is cycled hard must not have ever more of them.
@@ -205,6 +209,7 @@ class Learner:
         held_out = slice(-count - _LAST_ROWS, -_LAST_ROWS)
         known = Known(self._full_v, self._given_soh, self._row_soc)
         placed = yield from fit_cell(rows, self.cell, self._library, known, held_out)
+        self._rescaled = bool(placed and abs(placed.cell.soh / self.cell.soh - 1) > _RESCALED_SHARE)
         if placed:
             cell = placed.cell
             # Any curve explains a few rows at some SOC, so those before them say at which.

@@ -152,6 +152,23 @@ def test_a_fit_that_is_worse_on_unseen_rows_is_refused(monkeypatch):
     assert made.learning().fits == before
 
 
+def test_a_refused_fit_that_found_another_capacity_is_soon_tried_again(monkeypatch):
+    saved = learned()[1]
+    monkeypatch.setattr(learner, "_CHEAP_ROWS", 100)
+    monkeypatch.setattr(learner, "_WAIT_S_PER_ROW", 0)
+
+    def tries(share):
+        def spoiled(rows, start, *more):
+            yield
+            return Mock(cell=replace(start, soh=share * start.soh, offset_c_rate=1.0))
+
+        monkeypatch.setattr(learner, "fit_cell", fit := Mock(side_effect=spoiled))
+        run(resumed(saved), life(3000))
+        return fit.call_count
+
+    assert tries(0.9) > 2 * tries(1.0) > 0
+
+
 @pytest.mark.parametrize("fault", [{"voltage_v": 14 * 4.55}, {"voltage_v": None}, {"temperature_c": 150.0}])
 def test_rows_under_a_fault_are_not_learned_from(fault):
     made = resumed(learned()[1])
