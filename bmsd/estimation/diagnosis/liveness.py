@@ -13,6 +13,7 @@ _HELD_S, _SUSPECT_S, _FROZEN_S, _REPEATED_S = 3, 12, 60, 90
 _LEAST_V, _LEAST_C_RATE = 0.006, 0.1
 _ONSET_S, _RELAXING_SHARE = 20, 0.1  # of a step's drop, that is still to come after it
 _LEAST_CHARGE, _TAPER_SHARE = 0.03, 0.9
+_LASTING_DROPS = 2.0  # of a steady current, over that of its first second
 
 _NOISE_C_RATE = 0.01  # of a dead sensor
 _STUCK_S, _TURN_MEMORY_S, _RAIL_MEMORY_S = 45, 300, 900
@@ -52,7 +53,8 @@ class StillVoltage:
         self.flattest_v = 0.0  # the least that the whole capacity may move the voltage
         self._recent: deque[float] = deque(maxlen=_ONSET_S)
         self._usual_hold_s = 0.0  # a slow sender's
-        self._cell_v = self._c_rate = self._marked_c_rate = self._charge = self._relaxing_v = 0.0
+        self._cell_v = self._held_v = self._relaxing_v = 0.0
+        self._c_rate = self._marked_c_rate = self._charge = 0.0
         self._alone = False  # the current has changed meanwhile
         self.seconds = 0
         self.suspect = self.frozen = self.repeated = False
@@ -61,7 +63,8 @@ class StillVoltage:
         self._recent.clear()
 
     def push(self, c_rate: float, cell_v: float, seconds: int) -> None:
-        if not -_SAME_V < cell_v - self._cell_v < _SAME_V:
+        same = -_SAME_V < cell_v - self._cell_v < _SAME_V
+        if not same:
             if self.seconds:
                 self._end()
             self._cell_v = cell_v
@@ -71,7 +74,9 @@ class StillVoltage:
         if not self.seconds:
             self._begin(c_rate)
         self.seconds += seconds
-        if self.seconds - seconds < _HELD_S <= self.seconds:
+        # One span alone may be the mean of a ramp, which no sensor has read.
+        if same and self.seconds >= _HELD_S and cell_v != self._held_v:
+            self._held_v = cell_v
             self._resolution.add_held(cell_v)
         hidden_v = _HIDDEN_COUNTS * self._resolution.cell_v
         self._alone = self._alone or abs(c_rate - self._c_rate) > _SAME_C_RATE
@@ -85,7 +90,9 @@ class StillVoltage:
             self._charge += c_rate * seconds / 3600
         if self.seconds < _SUSPECT_S:
             return
-        overdue = (abs(self._charge) - _LEAST_CHARGE) * self.flattest_v > hidden_v + _LEAST_V
+        # A resistive cell's taper is slow, and makes up for much.
+        tapered_v = _LASTING_DROPS * self._resistance * (c_rate - self._marked_c_rate) * (c_rate < 0)
+        overdue = (abs(self._charge) - _LEAST_CHARGE) * self.flattest_v > hidden_v + _LEAST_V + tapered_v
         self.suspect = self.suspect or overdue or self._swings.turns >= _TURNS
         self.frozen = self.suspect and self.seconds >= _FROZEN_S
         self.repeated = (

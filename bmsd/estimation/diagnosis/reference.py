@@ -26,6 +26,7 @@ class Reference:
     count_odds: float
     capacity_odds: float
     pairs_slack: float  # the share by which the RC pairs may be off, as steps do not show them
+    charging_slack_v_per_c: float  # a flat curve's resistance climbs as a long charge nears full
     usual_scale: float  # a pack's resistance over the circuit's
     resistance_sigma: float  # of its logarithm
     knows_seasons: bool
@@ -45,6 +46,7 @@ class Reference:
             count_odds=0.05,
             capacity_odds=0.05 if aged else 0.4,
             pairs_slack=0.0,
+            charging_slack_v_per_c=0.0,
             usual_scale=1.0,
             resistance_sigma=0.5 if aged else 0.05,
             knows_seasons=hottest_c - coldest_c > _SEASONS_C and not aged,
@@ -66,6 +68,7 @@ class Reference:
             count_odds=0.06 if cell.flat else 0.002,
             capacity_odds=0.05 if known else 0.2,
             pairs_slack=0.2 if cell.fits else 0.9,
+            charging_slack_v_per_c=0.15 if cell.flat else 0.0,
             resistance_sigma=0.35 if cell.fits else 0.8,
             usual_scale=1.0 if cell.fits else _ANY_CELL_SCALE,
             knows_seasons=known and cell.seen_c[1] - cell.seen_c[0] > _SEASONS_C,

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from bmsd.estimation.types import InputFault, Sample, Status
+from bmsd.logs.table import Table
+from bmsd.logs.table import samples as samples_of
 from tests.comparison.faults import outcome, with_fault
 from tests.drives import column, drive, estimator, run
 from tests.estimation.learning.test_learning import LFP
@@ -187,3 +189,20 @@ def test_a_learned_real_pack(shared, name):
 def test_a_learned_real_pack_learns_nothing_under_a_fault(shared):
     clean, faulty = (with_fault(shared, name)[3].archive()["learner"] for name in (None, "voltage frozen"))
     assert clean["memory"]["added"] - faulty["memory"]["added"] > 5
+
+
+@pytest.mark.parametrize(
+    ("pack", "first_s", "seconds"),
+    [
+        ("scut-car1", 677_770, 2600),  # a stepped fast charge, in whole volts and every 10 s
+        ("scut-bus8", 2600, 5400),  # up LFP's knee
+        ("nasa-rw26", 356_960, 7000),  # a resistive cell's slow taper
+    ],
+)
+def test_a_real_first_charge_is_no_fault(shared, pack, first_s, seconds):
+    folder = shared / "data/packs" / pack
+    spec, log = json.loads((folder / "dataset.json").read_text()), pd.read_csv(folder / "log.csv.gz")
+    log = log[log.time_s.between(first_s, first_s + seconds)]
+    table = Table.of({name: log[name].to_numpy(float) for name in Sample._fields[:4]})
+    made = estimator(spec["chemistry"], capacity_ah=spec["capacity_ah"], series=spec["series"])
+    assert faults_of(made.run(samples_of(table)).standing) == {None}
