@@ -13,6 +13,7 @@ import numpy as np
 
 from bmsd.errors import InputError
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.model import Floats
 from bmsd.estimation.span import Estimates
 from bmsd.estimation.types import Estimate
 from bmsd.logs import stream_seconds
@@ -104,12 +105,20 @@ def write_table(
 
 def _rows(seconds: Table, estimates: Estimates) -> Iterator[str]:
     last, rest = None, ""
-    for time_s, soc, standing in zip(
-        seconds.time_s.tolist(), estimates.socs.tolist(), estimates.standing, strict=True
+    for time, soc, standing in zip(
+        _times(seconds.time_s), estimates.socs.tolist(), estimates.standing, strict=True
     ):
         if standing is not last:
             last, rest = standing, _after_the_soc(standing)
-        yield f"{time_s:.15g},,{rest}" if standing.soc is None else f"{time_s:.15g},{soc:.5f},{rest}"
+        yield f"{time},,{rest}" if standing.soc is None else f"{time},{soc:.5f},{rest}"
+
+
+def _times(times_s: Floats) -> list[int] | list[str]:
+    """Whole seconds are quicker to write."""
+    whole_s = times_s.astype(np.int64)
+    return (
+        whole_s.tolist() if (whole_s == times_s).all() else [f"{time_s:.15g}" for time_s in times_s.tolist()]
+    )
 
 
 def _after_the_soc(e: Estimate) -> str:

@@ -20,6 +20,7 @@ HIGHEST_SOH = 1.15  # above this the rating is wrong, and there is no SOH
 LOWEST_SOH = 0.5  # below this it most likely is
 _EVIDENT_SPAN, _EVIDENT_FLAT_SOC = 0.35, 0.3
 _CIRCUIT_C = (-30.0, -20.0, -10.0, 0.0, 10.0, 25.0, 40.0, 60.0)
+_LAST_PLACE = len(SOC_GRID) - 1
 GAP_SIGMA = 0.003  # of the SOC, over a gap in which the pack was most likely parked
 DROP_ERROR_V = 0.06  # a drop this large doubles the variance of the circuit's voltage
 
@@ -44,7 +45,8 @@ class Impedance:
 
 def nearest_place(soc: float) -> int:
     """In SOC_GRID."""
-    return min(max(round((soc - LOWEST_SOC) / SOC_STEP), 0), len(SOC_GRID) - 1)
+    place = round((soc - LOWEST_SOC) / SOC_STEP)
+    return 0 if place < 0 else _LAST_PLACE if place > _LAST_PLACE else place
 
 
 def warmth(temperature_c: Value) -> Value:

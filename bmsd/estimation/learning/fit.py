@@ -235,22 +235,25 @@ class Fit:
 
     def _slips(self) -> Floats:
         """How far each row's SOC is from the last row's less the counted charge."""
-        return np.diff(self.socs, prepend=self.socs[0]) + self._drawn()
+        slips = self._drawn()
+        slips[1:] += self.socs[1:] - self.socs[:-1]
+        return slips
 
     def _tie_variances(self, loosened: float = 1.0) -> Floats:
         return self.rows.variance + 1e-8 + loosened**2 * self._gap_variances
 
-    def _tie_weights(self, loosened: float = 1.0) -> Floats:
-        weights = robust(self._slips(), self._tie_variances(loosened), 8.0)
+    def _tie_weights(self, slips: Floats, loosened: float = 1.0) -> Floats:
+        weights = robust(slips, self._tie_variances(loosened), 8.0)
         weights[0] = 0.0
         return weights
 
     def _chain(self, weight: Floats, pull: Floats, loosened: float = 1.0) -> tuple[Floats, Floats, Floats]:
         """The normal equations of the SOCs alone, given the voltages' share of them."""
-        ties, missing = self._tie_weights(loosened), self.rows.missing
+        slips, missing = self._slips(), self.rows.missing
+        ties = self._tie_weights(slips, loosened)
         short = 1 - missing - self.socs - self.rows.top / self.capacities
         fulls = (missing > 0) * robust(short, (loosened * (_FULL_SIGMA + missing / 2)) ** 2, 4.0)
-        pull = pull + fulls * short + np.diff(ties * self._slips(), append=0.0)
+        pull = pull + fulls * short + np.diff(ties * slips, append=0.0)
         diagonal = weight + fulls + ties + np.append(ties[1:], 0.0) + 1.0
         return diagonal, -ties[1:], pull[:, None]
 
@@ -281,9 +284,10 @@ class Fit:
         vector[_OF_VOLTAGE] += weighted.T @ errors_v
         yield
         of_charge = np.column_stack([self._drawn()[:, None] * self._ages, -rows.hours / self.capacities])
-        tied = self._tie_weights()[:, None] * of_charge
+        slips = self._slips()
+        tied = self._tie_weights(slips)[:, None] * of_charge
         matrix[_OF_CHARGE, _OF_CHARGE] += of_charge.T @ tied
-        vector[_OF_CHARGE] -= tied.T @ self._slips()
+        vector[_OF_CHARGE] -= tied.T @ slips
         self._add_steps(matrix, vector, resistances[:, 0])
         cross = np.hstack([slope[:, None] * weighted, -np.diff(tied, axis=0, append=0.0), pull])
         yield

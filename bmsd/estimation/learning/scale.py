@@ -144,17 +144,16 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
     covariance = fit.level_covariance(places) + unlike_v + unlike_soc * np.outer(slopes, slopes)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     empties, misfits = [], []
+    # Each place's SOC, from a point that is known on the library's curve: full if flat, or else the middle.
+    known = 1.0 if library.flat else places[_POINTS // 2]
+    from_known = (places[:, None, None] - known) / stretches
     for curve in library.curves_v:
-        if library.flat:
-            empty = 1 - stretches[None, :]
-        else:
-            middle_socs = np.interp(volts[_POINTS // 2], curve, SOCS) + _SHIFTS
-            empty = places[_POINTS // 2] - np.outer(middle_socs, stretches)
+        socs = np.ones(1) if library.flat else np.interp(volts[_POINTS // 2], curve, SOCS) + _SHIFTS
         # With the stretch as the last axis, each search starts near its answer.
-        errors_v = volts[:, None, None] - np.interp((places[:, None, None] - empty) / stretches, SOCS, curve)
+        errors_v = volts[:, None] - np.interp(from_known + socs[:, None], SOCS, curve).reshape(_POINTS, -1)
         # Student's distribution: the pack may be like none of them.
-        squares = np.square(np.tensordot(whiten, errors_v, 1)).sum(axis=0)
-        empties.append(empty)
+        squares = np.square(whiten @ errors_v).sum(axis=0).reshape(len(socs), -1)
+        empties.append(known - np.outer(socs, stretches))
         misfits.append((_FREEDOM + _FEATURES_PER_SOC * (high - low)) / 2 * np.log1p(squares / _FREEDOM))
         if len(empties) % 3 == 0:
             yield

@@ -52,6 +52,11 @@ def share_of_mean(seconds: int, age_s: int, time_s: int) -> float:
     return forgotten if age_s > time_s + seconds else max(seconds / age_s, forgotten)
 
 
+@lru_cache(maxsize=128)
+def _shares(seconds: int, age_s: int) -> list[float]:
+    return [share_of_mean(seconds, age_s, time_s) for time_s in (*MEAN_TIMES_S, RESISTANCE_TIME_S)]
+
+
 class Features:
     """Delays, running means and a resistance, since the start or the last gap."""
 
@@ -89,9 +94,7 @@ class Features:
         c_rate, cell_v, temperature_c, *_ = self._recent
         self._recent = (c_rate, cell_v, temperature_c, c_rate, cell_v, c_rate, cell_v)
         self.age_s += seconds
-        a, b, c, d, steps = [
-            share_of_mean(seconds, self.age_s, t) for t in (*MEAN_TIMES_S, RESISTANCE_TIME_S)
-        ]
+        a, b, c, d, steps = _shares(seconds, min(self.age_s, _GROWN_S + seconds))
         shares, values = (a, a, b, b, c, c, d, d), (c_rate, cell_v) * 4
         self._means = tuple([m + s * (v - m) for m, s, v in zip(self._means, shares, values, strict=False)])
         self._step_power, self._step_drop = self._step_power * (1 - steps), self._step_drop * (1 - steps)
