@@ -46,14 +46,13 @@ class Row(NamedTuple):
 
 
 class _Laid(NamedTuple):
-    """A row on the reference. Single precision, as these are much of a pack's memory."""
+    """A row on the reference. Half precision, as these are much of a pack's memory."""
 
-    curve_v: NDArray[np.float32]  # over SOC_GRID, under the row's load
+    curve_v: NDArray[np.float16]  # over SOC_GRID, under the row's load, less the row's voltage
     error_v: float
     slack_v: float
-    socs: NDArray[np.float32]  # that each hypothesis reads
-    slack_socs: NDArray[np.float32]
-    widths: NDArray[np.float32]
+    # For each hypothesis: the SOC that it reads, and that reading's slack and width.
+    readings: NDArray[np.float16]
 
 
 class Verdict(NamedTuple):
@@ -183,7 +182,7 @@ class Agreement:
         socs, sigmas, costs = self._fit(offset_c_rate)
         self._now = -_ROW_WEIGHT * costs
         # Many SOCs give a plateau's voltage, and few give a knee's.
-        room = np.min([laid.widths for laid in self._laid], axis=0) + _FULL_SHARE * self._was_full
+        room = np.min([laid.readings[-1] for laid in self._laid], axis=0) + _FULL_SHARE * self._was_full
         odds = self._prior + self._evidence() + np.log(room)
         if scale:
             sigma = self._reference.resistance_sigma + _RESISTANCE_PER_V * self._laid[-1].error_v
@@ -248,14 +247,13 @@ class Agreement:
         if reference.knows_full and row is self._rows[0]:
             self._was_full |= (_FULL_SOCS[0] < read) & (read < _FULL_SOCS[1])
         slack_socs = np.interp(read, SOC_GRID, reference.slack_soc)
-        curve, *socs = (each.astype(np.float32) for each in (curve_v, read, slack_socs, width))
-        return _Laid(curve, error_v, slack_v, *socs)
+        readings = np.array([read, slack_socs, width], np.float16)
+        return _Laid((curve_v - row.cell_v).astype(np.float16), error_v, slack_v, readings)
 
     def _fit(self, offset_c_rate: float) -> tuple[Floats, Floats, Floats]:
         """For each hypothesis: the SOC now, its deviation, and the cost of the voltages' errors."""
-        curves_v, errors_v, slacks_v, read, slack, widths = (
-            np.array(each, float) for each in zip(*self._laid, strict=True)
-        )
+        curves_v, errors_v, slacks_v, readings = map(np.array, zip(*self._laid, strict=True))
+        read, slack, widths = readings.astype(float).transpose(1, 0, 2)
         drawn, hours, volts = np.array([row[:3] for row in self._rows]).T
         # The method puts a wrong setting down to an offset, so its offset holds only with the right ones.
         offsets = np.outer(self._window_s / 3600 - hours, offset_c_rate * ~(self._unusual | self._miscounted))
@@ -269,7 +267,7 @@ class Agreement:
             curves_v[rows, np.rint((socs + side - LOWEST_SOC) / SOC_STEP).astype(int).clip(0, last)]
             for side in (-slack, slack)
         )
-        volts = np.outer(volts, self._volt_shares)
+        volts = np.outer(volts, self._volt_shares - 1)
         misses = (
             np.maximum(np.maximum(low_v - volts, volts - high_v) - slacks_v[:, None], 0.0) / errors_v[:, None]
         )
