@@ -44,8 +44,8 @@ class Diagnosis:
 
     def __init__(self, reference: Reference | None, capacity_ah: float, series: int) -> None:
         self._reference, self._capacity_ah, self._series = reference, capacity_ah, series
+        self.lag, self.response, self._sign = Lag(), StepResponse(), CurrentSign()
         self._resolution = Resolution(series)
-        self.lag, self.response, self._sign = Lag(), StepResponse(), CurrentSign(self._resolution)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()

@@ -53,8 +53,7 @@ class StillVoltage:
         self.flattest_v = 0.0  # the least that the whole capacity may move the voltage
         self._recent: deque[float] = deque(maxlen=_ONSET_S)
         self._usual_hold_s = 0.0  # a slow sender's
-        self._cell_v = self._held_v = self._relaxing_v = 0.0
-        self._c_rate = self._marked_c_rate = self._charge = 0.0
+        self._cell_v = self._c_rate = self._marked_c_rate = self._charge = self._relaxing_v = 0.0
         self._alone = False  # the current has changed meanwhile
         self.seconds = 0
         self.suspect = self.frozen = self.repeated = False
@@ -63,8 +62,7 @@ class StillVoltage:
         self._recent.clear()
 
     def push(self, c_rate: float, cell_v: float, seconds: int) -> None:
-        same = -_SAME_V < cell_v - self._cell_v < _SAME_V
-        if not same:
+        if not -_SAME_V < cell_v - self._cell_v < _SAME_V:
             if self.seconds:
                 self._end()
             self._cell_v = cell_v
@@ -74,9 +72,7 @@ class StillVoltage:
         if not self.seconds:
             self._begin(c_rate)
         self.seconds += seconds
-        # One span alone may be the mean of a ramp, which no sensor has read.
-        if same and self.seconds >= _HELD_S and cell_v != self._held_v:
-            self._held_v = cell_v
+        if self.seconds - seconds < _HELD_S <= self.seconds:
             self._resolution.add_held(cell_v)
         hidden_v = _HIDDEN_COUNTS * self._resolution.cell_v
         self._alone = self._alone or abs(c_rate - self._c_rate) > _SAME_C_RATE

@@ -4,13 +4,12 @@ from math import remainder
 
 from bmsd.estimation.model import Cell
 
-_MIN_STEP_C_RATE = 0.03
+_MIN_STEP_C_RATE, _MIN_STEP_SHARE = 0.03, 0.2
 _RESISTANCE_MEMORY = 0.99  # for each step of the current, so that a rest forgets nothing
 _MIN_STEP_POWER = 0.02
 _MIN_DROP_V, _MIN_RESISTANCE_V_PER_C = 0.001, 0.003
 _REVERSED_VOTES, _MAX_VOTES = 4, 8
 _QUANTA_V = (1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.0625, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
-_STRAY_SHARE = 0.05  # two means of a flickering reading can be equal
 _USUAL_RESOLUTION = 0.002  # of a cell's voltage, until one has been held
 _FIRST_NOISE_V, _NOISE_STEP = 0.008, 1.03
 _BENT_SHARE = 0.1  # of a drop: no cell is quite linear
@@ -52,29 +51,28 @@ class StepResponse:
 
 
 class Resolution:
-    """The voltage signal's smallest step: the largest round figure that divides the values it has held."""
+    """The voltage signal's smallest step: the largest round figure that divides every value it has held.
+
+    A span's mean counts as held, so a slow sender's passes for fine. Its faults then show sooner.
+    """
 
     def __init__(self, series: int) -> None:
         self._series = series
-        self._held, self._misses = 0, dict.fromkeys(_QUANTA_V, 0)
+        self._quanta_v: list[float] = list(_QUANTA_V)
         self.cell_v = _USUAL_RESOLUTION
 
     def add_held(self, cell_v: float) -> None:
         pack_v = cell_v * self._series
-        self._held += 1
-        for each in _QUANTA_V:
-            self._misses[each] += abs(remainder(pack_v, each)) > 2e-5
-        fitting_v = (each for each, misses in self._misses.items() if misses <= _STRAY_SHARE * self._held)
+        self._quanta_v = [each for each in self._quanta_v if abs(remainder(pack_v, each)) < 2e-5]
         # A single cell is not read in whole volts.
-        cells_v = (each / self._series for each in fitting_v if each < 0.03 * pack_v)
-        self.cell_v = next(cells_v, _QUANTA_V[-1] / 10)
+        fitting = (each / self._series for each in self._quanta_v if each < 0.03 * pack_v)
+        self.cell_v = next(fitting, _QUANTA_V[-1] / 10)
 
 
 class CurrentSign:
     """Whether the voltage rises with the current. It is given means over some seconds."""
 
-    def __init__(self, resolution: Resolution) -> None:
-        self._resolution = resolution
+    def __init__(self) -> None:
         self._last: tuple[float, float] | None = None
         self._votes = 0
         self.reversed = self.was_right = False
@@ -90,9 +88,12 @@ class CurrentSign:
         last, self._last = self._last, (c_rate, cell_v)
         if last is None or abs(step := c_rate - last[0]) <= _MIN_STEP_C_RATE:
             return
-        # A drop of one count, or far below any cell's resistance, is relaxation or the SOC moving.
-        drop_v, count_v = last[1] - cell_v, 1.01 * self._resolution.cell_v
-        if abs(drop_v) > max(_MIN_DROP_V, count_v, _MIN_RESISTANCE_V_PER_C * abs(step)):
+        # Beside a heavy steady load, a coarse voltage's next count would pass for the answer.
+        if abs(step) < _MIN_STEP_SHARE * abs(c_rate):
+            return
+        # A drop far below any cell's resistance is relaxation, or the SOC moving.
+        drop_v = last[1] - cell_v
+        if abs(drop_v) > max(_MIN_DROP_V, _MIN_RESISTANCE_V_PER_C * abs(step)):
             self._votes = min(max(self._votes + (1 if step * drop_v > 0 else -1), -_MAX_VOTES), _MAX_VOTES)
             self.reversed = self._votes <= (0 if self.reversed else -_REVERSED_VOTES)
             self.was_right = self.was_right or self._votes == _MAX_VOTES
