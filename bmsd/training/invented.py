@@ -16,7 +16,7 @@ from bmsd.training.rows import lag
 from bmsd.training.twin import TWINS, Spread, Twins
 from bmsd.training.types import Progress, Run, TrainingSet
 
-_DRIVES = 160
+_DRIVES = 480
 _LOADS = (0.35, 1.8)  # as factors on the logged current
 _BIAS_SHARE = 0.2  # one deviation of a steady current that is added, as a share of the mean
 _SPREADS = (0.04, 0.06)  # one deviation of all the drops together, and of the slow ones alone
