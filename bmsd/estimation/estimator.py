@@ -161,7 +161,7 @@ class Estimator:
         soc = self._span.soc if self._span else soc
         learned, health = self._diagnosis.sound or (method.snapshot(), method.health)
         snapshot = Snapshot.model_construct(
-            version=3,
+            version=4,
             model=self._model.digest,
             method=self._method_name,
             capacity_ah=self.capacity_ah,
@@ -212,14 +212,15 @@ class Estimator:
         if method.learner and method.learner.enabled:
             method.learner.restore(*(each.for_learner(*pack) if each else None for each in (archive, saved)))
         if saved is None:
-            method.restore_pack(None, None, None)
+            method.restore_pack(None, None, None, same_pack=False)
             return
         # SOC is the pack's and outlives a new model. SOH is a share of `capacity_ah`, and goes with it.
         same_capacity = saved.capacity_ah == self.capacity_ah
         same_voltages = saved.series == self.series or not saved.pack
         self._stored = (saved.soc, max(saved.soc_sigma or 0.0, STORED_SOC_SIGMA))
         soc = None if saved.soc is None else Belief(saved.soc, self._stored[1])
-        method.restore_pack(saved.pack, soc, saved.soh if same_capacity and same_voltages else None)
+        same_pack = same_capacity and same_voltages
+        method.restore_pack(saved.pack, soc, saved.soh if same_pack else None, same_pack=same_pack)
         same_model = (saved.model, saved.method) == (self._model.digest, self._method_name)
         if same_model and (saved.capacity_ah, saved.series) == pack and not saved.pack:
             method.restore(saved.learned)

@@ -129,6 +129,8 @@ class Method(ABC):
         """As `snapshot`, for what is the pack's own and outlives a new model."""
         return None
 
-    def restore_pack(self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None) -> None:
+    def restore_pack(
+        self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None, *, same_pack: bool
+    ) -> None:
         """Start from saved values, which are not as sure as given ones. The learner is restored first."""
         self.resume(soc.value if soc else None, soc.sigma if soc else 0.0, soh)

@@ -28,8 +28,9 @@ class _OfPack(BaseModel):
 
 
 class Snapshot(_OfPack):
-    # 2 added `learner`, `pack` and `last_full_unix_s`; 3 `diagnosis`, and a deviation in the SOH history.
-    version: Literal[1, 2, 3]
+    # 2 added `learner`, `pack` and `last_full_unix_s`; 3 `diagnosis`, and a deviation in the SOH history;
+    # 4 the filter's `candidates`, and the learner's `young`.
+    version: Literal[1, 2, 3, 4]
     model: str
     method: str
     soc: Fraction | None

@@ -10,12 +10,14 @@ from bmsd.bundle import Bundle, load_bundle
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.library import SOCS, curve_of, load_library
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
+from bmsd.estimation.types import Status
 from bmsd.logs import read_log
 from bmsd.logs.options import TableOptions
 from bmsd.logs.table import Table, each_second
 from bmsd.training.family import physics
 from bmsd.training.family.part import add_family, fit_family, measure_cells
 from tests.comparison.bench import errors, markdown, measured_table, rms, run
+from tests.comparison.packs import PACKS
 from tests.packs import INPUTS, read_pack
 
 # By the name that a cell has in its family: a title, the family, and its drives.
@@ -30,6 +32,7 @@ CELLS = {
 }
 AGEING = {"calce_cs2": ("CALCE CS2, LCO", "calce-cs2"), "nasa_pcoe": ("NASA PCoE, LCO", "nasa-pcoe")}
 _SETTLE_S, _AGES = 120, 10
+_STARTS, _FIRST_CYCLES = 10, 0.75
 
 
 class LeftOut(Bundle):
@@ -105,6 +108,39 @@ def drives(bench):
     return markdown(["Cell left out", *means], rows)
 
 
+def _pack_starts(bench, name):
+    spec, log = read_pack(bench.folder(name))
+    log = log.dropna(subset=["current_a", "voltage_v", "reference_soc"])
+    seconds = log.time_s.diff().fillna(0)
+    cycles = (log.current_a.abs() * seconds * (seconds < 900)).cumsum() / (7200 * spec["capacity_ah"])
+    for start in np.linspace(0, 0.9 * cycles.iloc[-1], _STARTS):
+        part = log[cycles.between(start, start + _FIRST_CYCLES)]
+        columns = {key: part[key].to_numpy(float) for key in INPUTS}
+        table = each_second(Table.of(columns | {"soc": part.reference_soc.to_numpy(float)}))
+        pack = {key: spec[key] for key in ("capacity_ah", "series")}
+        estimates = run(load_bundle(spec["chemistry"]), DEFAULT_METHOD, table, **pack)[_SETTLE_S:]
+        error, sigma = errors(estimates, table[_SETTLE_S:]), np.array([e.soc_sigma for e in estimates], float)
+        ok = np.array([each.status is Status.OK for each in estimates])
+        beyond = np.abs(error) > 100 * (2 * sigma + spec.get("slack", 0))
+        yield (
+            rms(error[np.isfinite(sigma)]),
+            100 * np.nanmean(sigma),
+            100 * ok.mean(),
+            100 * (ok & beyond).mean(),
+        )
+
+
+def packs(bench):
+    """Each real pack as a new owner would meet it, from many places in its log."""
+
+    def row(name):
+        rmse, *more = np.array(list(_pack_starts(bench, name))).T
+        return [name, *(f"{value:.1f}" for value in (rmse.mean(), rmse.max(), *map(np.mean, more)))]
+
+    rows = bench.kept("first-day-packs", load_bundle("nmc"), lambda: list(map(row, PACKS)))
+    return markdown(["Pack", "RMSE", "Worst start's", "Deviation", "% `ok`", "% `ok` and outside"], rows)
+
+
 def _against(value, limit, form):
     return f"{value:{form}}" if value <= limit else f"**{value:{form}}**"
 
@@ -174,16 +210,26 @@ def one_charge(bench):
             bundle = left_out(bench, cell) if cell else load_bundle("nmc")
             figures = [charge_figures(bundle, *charge, pack) for charge in charges]
             rows.append(_charge_row(title, figures, [ah / pack["capacity_ah"] for _, ah in charges]))
-        stepped = [(bundle, *charge) for bundle, charges in stepped_charges() for charge in charges]
-        figures = [charge_figures(*each, {"capacity_ah": 100}) for each in stepped]
-        title = "**Simulated**, in steps with pauses, on ten NMC curves"
-        return [*rows, _charge_row(title, figures, [ah / 100 for *_, ah in stepped])]
+        for title, sets in (
+            ("**Simulated**, in steps with pauses, on ten NMC curves", stepped_charges()),
+            ("**Simulated**, with no rows in pauses of up to an hour", paused_charges()),
+        ):
+            stepped = [(bundle, *charge) for bundle, charges in sets for charge in charges]
+            figures = [charge_figures(*each, {"capacity_ah": 100}) for each in stepped]
+            rows.append(_charge_row(title, figures, [ah / 100 for *_, ah in stepped]))
+        return rows
 
     header = ["Cell or pack", "Charges", "SOH, %", "Mean error, %", "Worst", "Beyond 7 %", "Stated deviation"]
     return markdown(header, bench.kept("one-charge", load_bundle("nmc"), measure))
 
 
-def stepped_charges(count=4):
+def paused_charges():
+    """As a telematics unit logs them: a row each 10 s, and only while a current flows."""
+    for bundle, charges in stepped_charges(pauses_s=(1000, 3600)):
+        yield bundle, [(each_second(table[table.current_a < 0][::10]), ah) for table, ah in charges]
+
+
+def stepped_charges(count=4, pauses_s=(10, 300)):
     """Simulated, on each NMC curve of the library: falling steps of current, with pauses between them."""
     rng, cells = np.random.default_rng(0), load_bundle("nmc").library
     for cell in (cell for cell in cells if cell.family.endswith("nickel")):
@@ -194,7 +240,7 @@ def stepped_charges(count=4):
             parts = [[0.0] * 60]
             for c_rate, share in zip(c_rates, c_rates / c_rates.sum(), strict=True):
                 parts += [[-c_rate] * int(3600 * share * (high - low) * soh / c_rate)]
-                parts += [[0.0] * int(rng.integers(10, 300))]
+                parts += [[0.0] * int(rng.integers(*pauses_s))]
             c_rate = np.concatenate(parts[:-1])
             soc, same = low - np.cumsum(c_rate) / (3600 * soh), np.ones(len(c_rate))
             made = physics.Physics(*(np.array(physics.Physics()) * rng.lognormal(0, 0.4, 15)))

@@ -8,6 +8,7 @@ import pytest
 from bmsd.service.mqtt.discovery import sensors
 from bmsd.service.state import saving, store
 from bmsd.service.view import describe
+from bmsd.simulation import Load
 from bmsd.simulation.specs import BLEND
 from tests.drives import estimator, run, write_table
 from tests.service.rig import drive
@@ -87,6 +88,23 @@ def test_learned_files_open_whole_and_it_shows(learned_folder):
     assert site.get("/api/v1/packs/main").json()["learning"] == view["learning"]
     assert 'bmsd_learning_info{need="",pack="main",stage="learned"} 1.0' in site.get("/metrics").text
     assert any(topic.endswith("/learning/config") for topic, _ in sensors(rig.pack, "bmsd", 35))
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_young_packs_files_open_whole(tmp_path, version):
+    """They were written after a first drive of 600 s."""
+    (tmp_path / "state").mkdir()
+    for kind in (store.STATE, store.LEARNED):
+        shutil.copy(SAMPLES / f"young-{version}.{kind}", tmp_path / f"state/main.{kind}")
+    saved = store.decode((SAMPLES / f"young-{version}.json").read_bytes())["estimator"]
+    rig = live_for(tmp_path, 0, None, PACK)
+    again = rig.pack._estimator.snapshot()
+    assert not faults(rig)
+    assert (again["soc"], again["soh"]) == pytest.approx((saved["soc"], saved["soh"]))
+    assert again["learner"]["memory"]["added"] == saved["learner"]["memory"]["added"]
+    assert again["learner"]["young"] == saved["learner"].get("young")
+    rig = live_for(tmp_path, 20, drive(spec=BLEND, soh=0.88, initial_soc=0.36, load=Load.REST), PACK)
+    assert 0.36 < rig.pack.value("soc") < saved["soc"] + 0.01  # it was saved too high
 
 
 @pytest.mark.parametrize(("soh", "kept"), [(0.85, 0.85), (1.4, None), (0.3, None)])

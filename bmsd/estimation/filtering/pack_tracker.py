@@ -3,6 +3,7 @@
 from math import erfc, hypot, sqrt
 from typing import Any
 
+from bmsd.estimation.filtering.candidates import Candidates
 from bmsd.estimation.filtering.cross_check import chance_of_change, normal_density
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
 from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
@@ -21,9 +22,11 @@ _PLATEAU_SOC = 0.08  # a reading much vaguer than this is a bound, and no hint o
 _CURVE_SPAN_SOC = 1.5  # over which the error of a wrong curve renews itself
 _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts as so many
 _YOUNG_CONTRADICTED_S, _OLD_CONTRADICTED_S = 20, 180  # before the filter starts again
+_UNLEARNED_CONTRADICTED_S = 75  # a flat curve makes much of an unknown resistance
 _SURE_SIGMA = 0.02
 _CONFIRMED, _OUTDATED = 0.025, 0.7  # chances that a given SOC is out of date
 _DISPUTED_SIGMA = 0.05  # that such a chance adds
+_GIVEN_DISTRUST = 3.0  # of the candidates, against a given SOC
 _SCALE_SPAN_SOC = 2.0  # of charge moved, over which a given SOC gives way to the learned scale
 
 
@@ -31,6 +34,7 @@ class PackTracker:
     """Counts each second, and filters once a period.
 
     No filter can see an error of the learned curve's scale, so that is added to the filter's deviation.
+    Until a sloping curve is learned, the library's candidates give the SOC, or judge one that was given.
     """
 
     def __init__(self, library: Library, cell: LearnedCell, *, adaptive: bool = True) -> None:
@@ -38,6 +42,8 @@ class PackTracker:
         self._library, self._cell = library, cell
         self._outdated: float | None = None  # the chance that a given SOC is, until a reading confirms it
         self._disputed = False  # a reading has been far from it, though some rare cell would read so
+        self.dissent = 0.0  # of a fit that is too young to be read by
+        self._candidates: Candidates | None = None
         self._gap_sigma = 0.0  # that the last gap added
         self._filter = SocFilter(UNKNOWN_SOC, Belief(0.0, 1.0), Belief(1.0, 1.0), adaptive=adaptive)
         self._learned_share = 1.0  # how much of the SOC rests on the learned curve, and not on a given figure
@@ -74,6 +80,8 @@ class PackTracker:
     def trust_soc(self, soc: Belief) -> None:
         self._filter.set_soc(soc)
         self._learned_share, self._outdated, self._disputed = 0.0, 0.0, False
+        if self._candidates:
+            self._candidates.interrupt(moved_chance=1.0)
         self._choose_capacity()
         self.start.from_store()
         self._refresh()
@@ -88,6 +96,7 @@ class PackTracker:
         self._filter.set_soc(Belief(soc + shift, min(sigma, UNKNOWN_SOC.sigma)))
         self._choose_capacity()
         self._filter.set_offset(Belief(cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
+        self._candidates = None if cell.fits or cell.flat else Candidates(self._library, cell)
         self._refresh()
 
     def count(self, c_rate: float, variance: float, seconds: int) -> None:
@@ -100,11 +109,14 @@ class PackTracker:
     def read(self, reading: PackReading | None, full: Belief | None = None) -> None:
         """Count up to now, and take what there is. `full` is the SOC that the end of a charge shows."""
         seconds = self._catch_up()
-        if reading:
+        if reading and self._candidates:
+            self._follow(self._candidates, reading, max(seconds, 1))
+        elif reading:
             self._take(reading, max(seconds, 1))
         if full:
             self._filter.read_soc(full)
             self._outdated = None
+            self.start.stop_following()
         elif self._cell.flat and self._filter.soc.value > 1:
             self._filter.set_soc(Belief(1.0, self._filter.soc.sigma))
         self._refresh()
@@ -114,17 +126,21 @@ class PackTracker:
         return self._filter.soc.value - reading.soc if self._rules_out(reading) else 0.0
 
     def skip(self, unseen_soc: float, *, stopped: bool) -> None:
-        self._catch_up()
-        self._filter.widen_soc(hypot(unseen_soc, self._cell.gap_sigma * stopped))
+        self.widen(unseen_soc)
         if stopped:
+            self._filter.widen_soc(self._cell.gap_sigma)
             self._age_s, self._contradicted_s, self._gap_sigma = 0, 0, self._cell.gap_sigma
             self._filter.set_offset(Belief(self._cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
             self.start.after_gap()
+            if self._candidates:
+                self._candidates.interrupt()
         self._refresh()
 
     def widen(self, soc_sigma: float) -> None:
         self._catch_up()
         self._filter.widen_soc(soc_sigma)
+        if self._candidates:
+            self._candidates.count(0.0, soc_sigma**2, 0)
         self._refresh()
 
     def recount(self, soc: float) -> None:
@@ -132,12 +148,17 @@ class PackTracker:
         pulled, sigma = self._filter.soc
         self._filter.set_soc(Belief(soc, hypot(sigma, (soc - pulled) / 2)))
         self._contradicted_s = 0
+        self._seed_candidates()
         self._refresh()
 
     def snapshot(self) -> dict[str, Any]:
-        return {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
+        return {
+            "soc_sigma": self.filter_sigma,
+            "learned_share": self._learned_share,
+            "candidates": self._candidates and self._candidates.snapshot(self.soc - self._soc),
+        }
 
-    def restore(self, snapshot: dict[str, Any] | None) -> None:
+    def restore(self, snapshot: dict[str, Any] | None, *, same_pack: bool) -> None:
         """After `trust_soc`. With no snapshot, the stored SOC was read off some other curve."""
         soc = self._filter.soc.value
         sigma, share = self._cell.shape_sigma_at(soc), 1.0
@@ -147,8 +168,15 @@ class PackTracker:
             raise ValueError("the SOC's deviation is out of range")
         self._filter.set_soc(Belief(soc, hypot(sigma, self._cell.gap_sigma)))
         self._learned_share, self._outdated, self._gap_sigma = share, None, self._cell.gap_sigma
+        self._seed_candidates()
+        if self._candidates and same_pack and snapshot and (saved := snapshot.get("candidates")):
+            self._candidates.restore(saved)
         self._choose_capacity()
         self._refresh()
+
+    def _seed_candidates(self) -> None:
+        if self._candidates and self._learned_share == 1:
+            self._candidates.seed(self._filter.soc)
 
     def _choose_capacity(self) -> None:
         """A given SOC is a share of the rating, so it is counted with that as far as the pack allows."""
@@ -165,9 +193,30 @@ class PackTracker:
             span_soc = 1 / (noise / ERROR_SPAN_SOC + (1 - noise) / _CURVE_SPAN_SOC)
             self._filter.count(c_rate_s / seconds, seconds, self._age_s / noise + 1, span_soc)
             self._filter.widen_soc(sqrt(self._uncounted_variance))
+            if self._candidates:
+                self._candidates.count(c_rate_s, self._uncounted_variance, seconds)
             self._learned_share += (1 - self._learned_share) * abs(c_rate_s) / (3600 * _SCALE_SPAN_SOC)
         self._uncounted_s, self._uncounted_c_rate, self._uncounted_variance = 0, 0.0, 0.0
         return seconds
+
+    def _follow(self, candidates: Candidates, reading: PackReading, seconds: int) -> None:
+        """The candidates have counted and filtered already."""
+        self._reading = candidates.read(reading.rest)
+        if self._learned_share < 1:
+            self._judge_given(candidates, seconds)
+        if self.start.phase is Phase.UNKNOWN or self._contradicted_s > _YOUNG_CONTRADICTED_S:
+            self._start_again()
+        if self._learned_share == 1:
+            self._filter.set_soc(self._reading)
+
+    def _judge_given(self, candidates: Candidates, seconds: int) -> None:
+        given, (soc, sigma) = self._filter.soc, self._reading
+        unexplained = chance_of_change(candidates.likelihood(given))
+        chance = self._outdated = 1 - (1 - unexplained) * (1 - candidates.moved_chance)
+        self._disputed = sqrt(chance) * abs(soc - given.value) > _DISPUTED_SIGMA / (1 + self._disputed)
+        self._contradicted_s = self._contradicted_s + seconds if chance > _OUTDATED else 0
+        if not self._contradicted_s:
+            self._filter.read((soc, sigma, 0.0, 0.0), _GIVEN_DISTRUST, seconds)
 
     def _take(self, reading: PackReading, seconds: int) -> None:
         if self._outdated is not None:
@@ -178,28 +227,28 @@ class PackTracker:
         # Against a given SOC, a reading also has the error of the learned scale.
         scale_sigma = (1 - self._learned_share) * self._cell.scale_sigma_at(reading.soc)
         reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, 2 * scale_sigma))
-        soc, noise_sigma, shape_sigma, _ = reading
+        soc, noise_sigma, shape_sigma, *_ = reading
         # On a plateau the SOC is anywhere between the bounds. Elsewhere the next readings are to decide.
         widened = 3.0 if noise_sigma < _PLATEAU_SOC else 0.6 if self._cell.flat else 1.0
         self._reading = Belief(min(max(soc, 0.0), 1.0), widened * hypot(noise_sigma, shape_sigma))
         self._contradicted_s = self._contradicted_s + seconds if self._rules_out(reading) else 0
-        patience_s = _YOUNG_CONTRADICTED_S if self._young else _OLD_CONTRADICTED_S
+        young_s = _YOUNG_CONTRADICTED_S if self._cell.fits else _UNLEARNED_CONTRADICTED_S
+        patience_s = young_s if self._young else _OLD_CONTRADICTED_S
         if self.start.phase is Phase.UNKNOWN or self._contradicted_s > patience_s:
             self._start_again()
         if self._contradicted_s:
             return
         weight = seconds * (_YOUNG_WEIGHT if self._young else 1)
-        if self.start.phase is Phase.FOLLOWING and not (self._cell.fits or self._cell.flat):
+        if self.start.phase is Phase.FOLLOWING and self._young and not self._cell.fits:
             # The first steps of the current are still showing the resistance, so only the latest counts.
             self._filter.set_soc(self._reading)
-            weight = _YOUNG_S * _YOUNG_WEIGHT
         if self._age_s >= FOLLOW_S:
             self.start.stop_following()
             self.start.confirm()
         noise_sigma *= 1 + (noise_sigma / _PLATEAU_SOC) ** 2
         sigma = hypot(noise_sigma, shape_sigma)
-        # No averaging removes a plateau's few lasting millivolts, nor the error of an unlearned resistance.
-        self._noise_share = 0.0 if self._cell.flat or not self._cell.fits else (noise_sigma / sigma) ** 2
+        # No averaging removes a plateau's few lasting millivolts.
+        self._noise_share = 0.0 if self._cell.flat else (noise_sigma / sigma) ** 2
         self._filter.read((soc, sigma, 0.0, 0.0), 1.0, weight)
 
     @property
@@ -208,10 +257,7 @@ class PackTracker:
 
     def _chance_outdated(self, reading: PackReading) -> float:
         cell, (soc, sigma) = self._cell, self._filter.soc
-        sigma = hypot(sigma, reading.noise_sigma)
-        if not (cell.fits or cell.flat):
-            return chance_of_change(self._library.likelihood(reading.soc, Belief(soc, sigma)))
-        sigma = hypot(sigma, reading.shape_sigma, 2 * cell.scale_sigma_at(reading.soc))
+        sigma = hypot(sigma, reading.noise_sigma, reading.shape_sigma, 2 * cell.scale_sigma_at(reading.soc))
         return chance_of_change(normal_density(reading.soc - soc, sigma))
 
     def _rules_out(self, reading: PackReading) -> bool:
@@ -228,7 +274,7 @@ class PackTracker:
         self._filter.set_soc(self._reading)
         self.start.from_reading(max(SETTLE_S - self._age_s, 0))
         given, self._learned_share, self._age_s, self._contradicted_s = self._learned_share < 1, 1.0, 0, 0
-        self._outdated, self._gap_sigma = None, 0.0
+        self._outdated, self._gap_sigma, self.dissent = None, 0.0, 0.0
         if given:
             self._choose_capacity()
 
@@ -242,11 +288,13 @@ class PackTracker:
             soc = _mean_below_full(soc, sigma - _SURE_SIGMA)
         self._soc, self.filter_sigma, self.offset_c_rate = soc, sigma, self._filter.offset_c_rate.value
         self.shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
-        self.scale_sigma = self._learned_share * self._cell.scale_sigma_at(soc)
+        self.scale_sigma = self._learned_share * max(self._cell.scale_sigma_at(soc), self.dissent)
         self.sigma = hypot(max(sigma, self.shape_sigma), self.scale_sigma)
         if self._outdated and not self._contradicted_s:
-            apart = hypot(self._reading.value - soc, self._reading.sigma * self._cell.flat)
-            self.sigma = hypot(self.sigma, sqrt(self._outdated) * apart)
+            apart = hypot(
+                self._reading.value - soc, self._reading.sigma * (self._cell.flat or self._disputed)
+            )
+            self.sigma = hypot(self.sigma, max(sqrt(self._outdated), self._disputed / 2) * apart)
 
 
 def _mean_below_full(soc: float, sigma: float) -> float:

@@ -101,7 +101,7 @@ class FamilyReader(PackReader):
             correction_v = min(max(_FITTED_SHARE * (rest_v - circuit_v), -circuit.error_v), circuit.error_v)
             return RestVoltage(circuit.cell_v + correction_v, *circuit[1:])
         error_v = hypot(_UNSEEN_DISTRUST * exp(log_sigma_v), max(cell.error_v, self._least_error_v()))
-        return RestVoltage(rest_v, hypot(error_v, _UNSEEN_DROP_SHARE * added_v), 0.0)
+        return RestVoltage(rest_v, hypot(error_v, _UNSEEN_DROP_SHARE * added_v), 0.0, added_v)
 
     def _close_loop(self, soc: float, error_v: float) -> float:
         """Blend the reading with the last SOC and the charge since. A young past is soon outdated."""

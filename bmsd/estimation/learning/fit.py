@@ -218,8 +218,13 @@ class Fit:
 
     def _judge_gaps(self) -> None:
         """Most gaps are a parked pack. One over which the rest voltage moved ties nothing."""
-        rest_v = self._errors_v(self._resistances()) + np.interp(self._surface(), KNOTS, self.curve_v)
-        error_v = max(self.error_v, self._cell.least_error_v)
+        resistances = self._resistances()
+        rest_v = self._errors_v(resistances) + np.interp(self._surface(), KNOTS, self.curve_v)
+        # In the first cycles the drops are not known, and a pause in a charge would seem to hide some of it.
+        unknown_v = (
+            _DROP_SHARE * (resistances * self._c_rates).sum(axis=1) / (1 + np.ptp(self.rows.cycles) ** 2)
+        )
+        error_v = np.hypot(max(self.error_v, self._cell.least_error_v), unknown_v)
         low, high = (
             np.interp(rest_v + side * error_v, np.maximum.accumulate(self.curve_v), KNOTS) for side in (-1, 1)
         )

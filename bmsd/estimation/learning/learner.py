@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.ends import Ends
 from bmsd.estimation.learning.fit import NO_ROWS, Fit, Work
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import Memory, Rows
 from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.reader import PackReading
 from bmsd.estimation.learning.scale import Known, Placed, place
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.types import Belief
@@ -20,7 +22,8 @@ _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 5, 200, 0.12  # between two fits
 _HURRY, _BEYOND_C = 4, 1.0  # so many times sooner, where the last fit had no rows
 _RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
-_ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE, _FIRST_CYCLES = 2, 0.85, 0.015, 0.6
+_YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
+_ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
@@ -43,8 +46,11 @@ class Learner:
     def __init__(self, library: Library, full_v: float | None = None, *, enabled: bool = True) -> None:
         self._library, self._full_v, self.enabled = library, full_v, enabled
         self.memory = Memory()
-        self.cell = library.unknown_cell
+        self.cell = self._assumed = library.unknown_cell
+        self._ends = Ends()
+        self.young = True  # all that was seen may be one charge or one drive
         self.swaps = 0
+        self.dissent = 0.0  # how far the last young fit put the SOC from the estimator's
         self.deferred = False  # set from outside, while other packs have their turn
         self._given_soh: Belief | None = None
         self._row_soc: float | None = None  # the estimator's, at the last row
@@ -72,14 +78,28 @@ class Learner:
         return not self.cell.fits and self._refusals >= _MOST_REFUSALS
 
     @property
+    def read_by(self) -> LearnedCell:
+        """The cell to read the SOC by. A young fit takes a lasting drop for part of a sloping curve."""
+        return self.cell if self.cell.fits and (self.cell.flat or not self.young) else self._assumed
+
+    @property
     def revision(self) -> tuple[int, int, int]:
         """Changes when `archive` should be saved again."""
         return self.swaps, self.cell.fits, self.memory.added // (RECENT_ROWS - 4)
 
     def trust(self, soh: Belief) -> None:
         """Take a capacity that the owner knows, in place of the rating."""
-        self._given_soh = soh
+        self._assume(soh)
         self.cell = replace(self.cell, soh=soh.value, soh_sigma=soh.sigma)
+
+    def _assume(self, soh: Belief | None) -> None:
+        unknown, self._given_soh = self._library.unknown_cell, soh
+        self._assumed = replace(unknown, soh=soh.value, soh_sigma=soh.sigma) if soh else unknown
+
+    def note(self, reading: PackReading, age_s: int) -> None:
+        """Take a reading made so long after a start."""
+        if self.enabled and self.young and not self.cell.flat:
+            self._ends.offer(reading, age_s, self.memory)
 
     def push(self, cell_v: float, temperature_c: float, observer: Observer, soc: float | None = None) -> None:
         if self.memory.push(cell_v, temperature_c, observer):
@@ -94,6 +114,7 @@ class Learner:
     def plan(self) -> None:
         """Begin a check or a fit, if the rows call for one."""
         memory = self.memory
+        self.young = self.young and memory.cycles_seen < _YOUNG_CYCLES and not _both_ways(memory.rows())
         if self._work:
             return
         if (
@@ -112,7 +133,7 @@ class Learner:
         return (
             self.cell.fits > 0
             and new >= _ENDING_ROWS
-            and self.memory.cycles_seen < _FIRST_CYCLES
+            and self.memory.cycles_seen < _YOUNG_CYCLES
             and (self._row_soc or 0.0) > _ENDING_SOC
             and bool(self.memory.rows(new).drawn.sum() < -_ENDING_CHARGE)
         )
@@ -147,18 +168,21 @@ class Learner:
 
     def snapshot(self) -> dict[str, Any]:
         """What is small and changes often."""
+        young = {"ends": self._ends.snapshot(), "dissent": round(self.dissent, 3)} if self.young else None
+        return self._counts() | {"young": young, "memory": self.memory.snapshot(RECENT_ROWS)}
+
+    def _counts(self) -> dict[str, Any]:
         return {
             "swaps": self.swaps,
             "given_soh": self._given_soh and list(self._given_soh),
             "strikes": self._strikes,
             "fitted": self._fitted,
             "checked": self._checked,
-            "memory": self.memory.snapshot(RECENT_ROWS),
         }
 
     def archive(self) -> dict[str, Any]:
         """All that was learned."""
-        return self.snapshot() | {"cell": self.cell.snapshot(), "memory": self.memory.snapshot()}
+        return self._counts() | {"cell": self.cell.snapshot(), "memory": self.memory.snapshot()}
 
     def restore(self, archive: Saved | None, snapshot: Saved | None) -> None:
         """Either may be the newer."""
@@ -178,8 +202,14 @@ class Learner:
             if snapshot.state["swaps"] > self.swaps:
                 self.memory, self.cell = Memory(), self._library.unknown_cell
             self._restore(*snapshot)
-        if self._given_soh and not self.cell.fits:
-            self.trust(self._given_soh)
+            young = snapshot.state.get("young")
+            # Before version 4 any fit was read by, and such a pack goes on so.
+            self.young = bool(young) or not self.cell.fits
+            if young and snapshot.rerated == 1:
+                self._ends.restore(young["ends"])
+                self.dissent = min(1.0, abs(young["dissent"]))
+        if not self.cell.fits:
+            self.cell = self._assumed
         if not self.cell.well_seen:
             self._strikes = 0
         self.memory.interrupt()
@@ -189,7 +219,7 @@ class Learner:
         self.swaps, self._strikes, self._fitted, self._checked = (
             int(state[name]) for name in ("swaps", "strikes", "fitted", "checked")
         )
-        self._given_soh = state["given_soh"] and Belief(*(rerated * part for part in state["given_soh"]))
+        self._assume(state["given_soh"] and Belief(*(rerated * part for part in state["given_soh"])))
         self.memory.restore(state["memory"], rerated)
         if rerated != 1:
             self._fitted = 0  # the rating has a vote on the scale
@@ -202,13 +232,15 @@ class Learner:
 
     def _fit(self) -> Work[LearnedCell | None]:
         """Fit without some of the new rows, which neither the old cell nor the new has then seen."""
-        rows, added = self.memory.rows(), self.memory.added
+        rows, added, soc = self.memory.rows(), self.memory.added, self._row_soc
         new = min(added - self._fitted, _MOST_ROWS, rows.size)
         # Not the very last: a first charge's end must be in the fit, and a curve is a guess beyond its rows.
         count = max(int(_HELD_OUT_SHARE * new), _FEWEST_HELD_OUT)
         held_out = slice(-count - _LAST_ROWS, -_LAST_ROWS)
-        known = Known(self._full_v, self._given_soh, self._row_soc)
+        known = Known(self._full_v, self._given_soh, self._ends.beside(rows, added) if self.young else ())
         placed = yield from fit_cell(rows, self.cell, self._library, known, held_out)
+        if placed and self.young and soc is not None:
+            self.dissent = abs(float(placed.socs[-1]) - soc)
         self._rescaled = bool(placed and abs(placed.cell.soh / self.cell.soh - 1) > _RESCALED_SHARE)
         if placed:
             cell = placed.cell
@@ -222,7 +254,13 @@ class Learner:
         if not self.cell.fits and np.ptp(np.cumsum(rows.drawn)) > _TELLING_SPAN:
             self._refusals += 1
         self._fitted = added - new // 2  # the next try comes sooner
-        return None
+        if not (known.ends and self.cell.fits):
+            return None
+        # The old circuit stays, but the ends may have more to say of its scale.
+        kept = Fit(rows, self.cell)
+        yield from kept.locate()
+        cell = (yield from place(kept, self.cell.fits, self._library, known)).cell
+        return cell if cell.is_sound() else None
 
     def _check(self) -> Work[LearnedCell | None]:
         """Start afresh if the newest rows are, again and again, not of the pack that was learned."""
@@ -239,8 +277,9 @@ class Learner:
             return None
         self.memory.keep_last(_CHECKED_ROWS)
         self._refusals = 0
-        self.swaps, self._strikes, self._fitted, self._given_soh = self.swaps + 1, 0, 0, None
-        return self._library.unknown_cell
+        self.swaps, self._strikes, self._fitted, self._ends = self.swaps + 1, 0, 0, Ends()
+        self._assume(None)
+        return self._assumed
 
 
 def fit_cell(
@@ -256,6 +295,12 @@ def fit_cell(
     placed = yield from place(fit, start.fits + 1, library, known)
     # A plateau is every maker's, so a fit that moves it would hide a wrong count of cells.
     return placed if placed.cell.is_sound() and (not library.flat or library.explains(placed.cell)) else None
+
+
+def _both_ways(rows: Rows) -> bool:
+    """Whether there was both a charge and a discharge. Braking is no charge."""
+    drawn = np.append(0.0, np.cumsum(rows.drawn))
+    return all(np.max(each - np.minimum.accumulate(each)) > _BOTH_WAYS_SOC for each in (drawn, -drawn))
 
 
 def _is_another(fit: Fit, cell: LearnedCell) -> bool:

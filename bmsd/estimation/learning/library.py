@@ -3,20 +3,21 @@
 from collections.abc import Hashable, Sequence
 from functools import cached_property, lru_cache
 from itertools import combinations
-from math import hypot, pi, sqrt
+from math import sqrt
 from typing import cast
 
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID, extend_ocv, load_circuit, rising
-from bmsd.estimation.learning.cell import TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell, nearest_place
+from bmsd.estimation.learning.cell import TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
 from bmsd.estimation.model import Floats, LibraryCell, Model
-from bmsd.estimation.types import Belief
 
 # Wider than SOC_GRID: a pack may be charged further than the library's cell was.
 SOCS = np.linspace(-0.1, 1.3, 281)
 _BLEND_SHARES, _BLENDS_WEIGHT = (0.25, 0.5, 0.75), 0.2
 _COMMONNESS = {"high-nickel": 0.7, "LMO": 0.25, "LCO": 0.15}  # in vehicles on the road, against mid-nickel
+# Where one voltage must decide between two families, it goes to that of most cars that were measured.
+_FIRST_ODDS = {"mid-nickel": 1.75}
 _OWN_CELL = (
     0.7  # the chance that the pack is of a user's model's cell after all: it was chosen for being close
 )
@@ -58,8 +59,10 @@ class Library:
         self.curves_v = np.array([curve for curve, _ in weighted])  # over SOCS
         weights = np.array([weight for _, weight in weighted])
         self.weights = weights / weights.sum()
+        odds = [_FIRST_ODDS.get(name, 1.0) for name, each in families.items() for _ in each]
+        weights[: len(odds)] *= odds
+        self.first_weights = weights / weights.sum()
         self.typical_v = _typical(self.curves_v, self.weights)  # over SOC_GRID
-        self._true_socs = np.array([np.interp(self.typical_v, curve, SOCS) for curve in self.curves_v])
         self.least_spread = _LEAST_SPREAD_SOC if len(self.curves_v) > 1 else _LONE_SPREAD_SOC
         low_v, high_v = np.interp([0.3, 0.9], SOC_GRID, self.typical_v)
         self.flat = bool(high_v - low_v < _FLAT_SHARE * high_v)
@@ -72,12 +75,12 @@ class Library:
         typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
         return bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
 
-    def likelihood(self, read_soc: float, soc: Belief) -> float:
-        """Of a pack not yet learned reading so on the typical curve. Some families read far higher than it,
-        and none far lower."""
-        sigma = hypot(soc.sigma, self.least_spread)
-        apart = (self._true_socs[:, nearest_place(read_soc)] - soc.value) / sigma
-        return float(self.weights @ np.exp(-0.5 * apart**2)) / (sqrt(2 * pi) * sigma)
+    def volts_at(self, socs: Floats) -> Floats:
+        """The last axis of `socs` is the curves'."""
+        places = ((socs - SOCS[0]) / (SOCS[1] - SOCS[0])).clip(0, len(SOCS) - 1.001)
+        curves, below = np.arange(len(self.curves_v)), places.astype(int)
+        low_v, high_v = self.curves_v[curves, below], self.curves_v[curves, below + 1]
+        return np.asarray(low_v + (places - below) * (high_v - low_v))
 
     @cached_property
     def unknown_cell(self) -> LearnedCell:

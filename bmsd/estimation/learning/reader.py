@@ -30,17 +30,19 @@ _LEAST_SIGMA = 0.002  # past the end of the curve, every voltage gives one SOC
 _LAST = len(SOC_GRID) - 1
 
 
+class RestVoltage(NamedTuple):
+    cell_v: float
+    error_v: float
+    shift_soc: float  # to add to the SOC at which the curve has that voltage
+    drop_v: float  # that was added to the cell's voltage
+
+
 class PackReading(NamedTuple):
     soc: float
     noise_sigma: float  # what the voltage leaves open, if the curve is right
     shape_sigma: float
     bounds: Range  # the SOC is hardly outside these, if the curve is right
-
-
-class RestVoltage(NamedTuple):
-    cell_v: float
-    error_v: float
-    shift_soc: float  # to add to the SOC at which the curve has that voltage
+    rest: RestVoltage  # that it was made from
 
 
 class PackReader(ABC):
@@ -50,7 +52,7 @@ class PackReader(ABC):
     triggers = 0
 
     def __init__(self) -> None:
-        self._start_drop_v = self._charged = self._lead = 0.0
+        self._start_drop_v = self._charged = self._lead = self._cell_v = 0.0
         self.age_s = self._unrenewed_s = 0
 
     def adopt(self, cell: LearnedCell) -> None:
@@ -83,6 +85,7 @@ class PackReader(ABC):
         self._smoothed_s += seconds
         share = share_of_mean(seconds, self._smoothed_s, SMOOTHING_S)
         self._rest_v += share * (rest_v - self._rest_v)
+        self._cell_v += share * (cell_v - self._cell_v)
         self._drop_v += share * (abs(drop_v) - self._drop_v)
         self._c_rate += share * (c_rate - self._c_rate)
         self._push(c_rate, cell_v, temperature_c, rest_v, seconds)
@@ -112,13 +115,13 @@ class PackReader(ABC):
         error_v *= hypot(1, self._drop_v / DROP_ERROR_V)
         error_v = hypot(error_v, hypot(_START_ERROR_V, self._start_drop_v) * exp(-self.age_s / _START_S))
         late_soc = self._c_rate * (min(self._smoothed_s, SMOOTHING_S) - 1) / (3600 * self._cell.soh)
-        return RestVoltage(self._rest_v, error_v, self._lead - late_soc)
+        return RestVoltage(self._rest_v, error_v, self._lead - late_soc, self._rest_v - self._cell_v)
 
     def _least_error_v(self) -> float:
         return self._cell.least_error_v * (1.5 + _CHARGED_ERRORS * self._charged * self._cell.flat)
 
     def _on_curve(self, rest: RestVoltage) -> PackReading:
-        rest_v, error_v, shift_soc = rest
+        rest_v, error_v, shift_soc, _ = rest
         lowest, low, high, highest = (
             self._soc_at(rest_v + errors * error_v) + shift_soc
             for errors in (-_BOUND_SIGMAS, -1, 1, _BOUND_SIGMAS)
@@ -130,7 +133,7 @@ class PackReader(ABC):
             noise_sigma = hypot(noise_sigma, _STEP_SOC)
             lowest, highest = lowest - _STEP_SOC, highest + _STEP_SOC
         shape_sigma = max(self._cell.shape_sigma_at(low), self._cell.shape_sigma_at(high))
-        return PackReading(soc, noise_sigma, shape_sigma, (lowest, highest))
+        return PackReading(soc, noise_sigma, shape_sigma, (lowest, highest), rest)
 
     def _soc_at(self, rest_v: float) -> float:
         curve = self._ocv_v

@@ -11,6 +11,7 @@ import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID, rising
 from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
 from bmsd.estimation.learning.solver import quantile
@@ -32,10 +33,10 @@ _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
 # The deviations are those below and above: a pack in use has lost capacity far more often than gained.
 _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
 # Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
-_RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.03, 0.04, 0))}
+_RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.025, 0.025, 0))}
 _NEAR_LOW_SOC, _DISCHARGED = 0.1, 0.01
 _HALF_SURE_CYCLES = 0.9
-_KNOWN_SOC_SIGMA, _FIRST_CYCLES = 0.025, 0.5
+_END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
 _SURELY_FULL_SOC = 0.98
@@ -64,7 +65,7 @@ class Known(NamedTuple):
 
     full_v: float | None = None  # the owner's, at rest
     soh: Belief | None = None  # the owner's
-    soc: float | None = None  # at the last row, as it was given or as the bank read it
+    ends: tuple[End, ...] = ()
 
 
 def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
@@ -76,13 +77,10 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     low, high = float(np.partition(fit.socs, strays)[strays]), float(fit.socs.max())
     full = _full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
-    cycles = float(np.ptp(fit.rows.cycles))
-    if known.soc is not None and not library.flat:
-        # The bank sees each second, and so at first knows the lasting drop better than the rows do.
-        apart = ((fit.socs[-1] - votes.empties) / votes.stretches - known.soc) / _KNOWN_SOC_SIGMA
-        votes = votes._replace(
-            weights=votes.weights * (1 + apart**2 / 2) ** (-1.5 / (1 + (cycles / _FIRST_CYCLES) ** 4))
-        )
+    ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in known.ends]
+    for at, end in zip(ends, known.ends, strict=True):
+        votes = _through(votes, at, end, library)
+    tops = np.append(tops, ends)
     yield
     fulls = (
         np.maximum(votes.empties + votes.stretches, tops.max()) if full is None else 0 * votes.empties + full
@@ -101,7 +99,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     yield
     # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
     top = float(tops.max())
-    span = belief.value / float(capacities[0])
+    # A pack holds no less than was seen to go into it, whatever its rating.
+    span = max(belief.value / float(capacities[0]), float(np.ptp(ends)) if ends else 0.0)
     short = _belief((fulls - top) / (fulls - votes.empties), chances)
     zero = (top + short.value * span if full is None else full) - span
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
@@ -111,6 +110,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     nearest = grid.clip(low, high)
     likely_v = _likely_v(grid, zero, low, votes._replace(weights=chances), library)
     # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
+    cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell.shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
     cell = LearnedCell(
@@ -161,6 +161,16 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
     if not library.flat:
         weights *= np.gradient(_SHIFTS)[:, None]
     return _Votes(np.array(empties), stretches, weights / weights.sum())
+
+
+def _through(votes: _Votes, at: float, end: End, library: Library) -> _Votes:
+    """Favour the votes whose curve has the end's voltage `at` that SOC of the fit."""
+    volts = end.rest_v + hypot(end.error_v, _END_UNLIKE_V) * np.array([-1, 1])
+    low, high = np.array([np.interp(volts, curve, SOCS) for curve in library.curves_v]).T[..., None, None]
+    apart = (at - votes.empties) / votes.stretches - (low + high) / 2
+    squares = apart**2 / (((high - low) / 2) ** 2 + _END_UNLIKE_SOC**2)
+    weights = votes.weights * (1 + squares / _FREEDOM) ** (-(_FREEDOM + 1) / 2)
+    return votes._replace(weights=weights / weights.sum())
 
 
 def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:

@@ -42,8 +42,10 @@ class TranslatingReader(PackReader):
         if bank.outside:
             return reading
         # The bank sees the pack through the circuit, so it has that one's error and its own.
-        soc, variance = reading.soc, reading.noise_sigma**2 + reading.shape_sigma**2
-        return reading._replace(soc=soc + (bank.soc - soc) * variance / (2 * variance + bank.sigma**2))
+        variance = reading.noise_sigma**2 + reading.shape_sigma**2
+        shift_soc = (bank.soc - reading.soc) * variance / (2 * variance + bank.sigma**2)
+        rest = reading.rest._replace(shift_soc=reading.rest.shift_soc + shift_soc)
+        return reading._replace(soc=reading.soc + shift_soc, rest=rest)
 
     def _push(self, c_rate: float, cell_v: float, temperature_c: float, rest_v: float, seconds: int) -> None:
         soc, c_rate = self._soc_at(rest_v) + self._lead, c_rate * self._own_soh / self._cell.soh

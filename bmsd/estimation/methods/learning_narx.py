@@ -37,8 +37,9 @@ class LearningNarx(Method):
         library = self._library = load_library(model)
         self.learner = Learner(library, borrowing.full_v, enabled=borrowing.learn)
         self._observer = Observer(library)
-        reader.adopt(self.learner.cell)
-        self._tracker = PackTracker(library, self.learner.cell, adaptive=adaptive)
+        self._cell = self.learner.read_by
+        reader.adopt(self._cell)
+        self._tracker = PackTracker(library, self._cell, adaptive=adaptive)
         self._usual_v = (_VOLTAGE_SHARES[0] * cell.cutoff_v, _VOLTAGE_SHARES[1] * cell.full_v)
         self._outside = Lasting()
         self._stored_soh: Belief | None = None  # published until the learner has evidence
@@ -95,7 +96,7 @@ class LearningNarx(Method):
         # A fit goes on by a slice with each step.
         if self.learner.working or (longest_s := self._tracker.longest_span_s()) == 1 or self.soc is None:
             return None
-        return Outlook(longest_s, self.soc, self._tracker.offset_c_rate, self.learner.cell.soh)
+        return Outlook(longest_s, self.soc, self._tracker.offset_c_rate, self._cell.soh)
 
     def coast(self, c_rate: float) -> None:
         self._observer.coast(c_rate)
@@ -140,7 +141,9 @@ class LearningNarx(Method):
             "evidence_age_s": self._evidence_age_s,
         }
 
-    def restore_pack(self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None) -> None:
+    def restore_pack(
+        self, snapshot: dict[str, Any] | None, soc: Belief | None, soh: float | None, *, same_pack: bool
+    ) -> None:
         self._stored_soh = None if soh is None or soh < LOWEST_SOH else Belief(soh, _READ_SOH_SIGMA)
         if snapshot:
             if soh is not None and snapshot["stored_soh"]:
@@ -153,7 +156,7 @@ class LearningNarx(Method):
         self._use(self.learner.cell)
         if soc:
             self.resume(*soc, None)
-            self._tracker.restore(snapshot and snapshot["filter"])
+            self._tracker.restore(snapshot and snapshot["filter"], same_pack=same_pack)
             self._publish()
 
     def _read(self) -> str | None:
@@ -167,6 +170,8 @@ class LearningNarx(Method):
             self.soh_probabilities, self.soh_triggers = evidence.probabilities, self._reader.triggers
         if self._unfilled_gap_s and self._reader.age_s >= STALE_S:
             self._fill_gap(self._unfilled_gap_s, self._tracker.unseen_soc(reading))
+        if not self.held:
+            self.learner.note(reading, self._reader.age_s)
         missing = self._observer.missing
         self._tracker.read(reading, Belief(1 - missing, missing) if missing else None)
         return None
@@ -209,8 +214,11 @@ class LearningNarx(Method):
 
     def _use(self, cell: LearnedCell) -> None:
         self._explained = self._library.explains(cell)
-        self._reader.adopt(cell)
-        self._tracker.adopt(cell)
+        self._tracker.dissent = 0.0 if self.learner.read_by is cell else self.learner.dissent
+        if self.learner.read_by is not self._cell:
+            self._cell = self.learner.read_by
+            self._reader.adopt(self._cell)
+            self._tracker.adopt(self._cell)
         if cell.capacity_known or self.learner.swaps:
             self._stored_soh = None
         soh = Belief(cell.soh, cell.soh_sigma) if cell.capacity_known else self._stored_soh
@@ -222,6 +230,6 @@ class LearningNarx(Method):
             return
         self.soc, self.soc_sigma, self.offset_c_rate = tracker.soc, tracker.sigma, tracker.offset_c_rate
         self.converged = tracker.converged
-        self.scale_sigma = tracker.scale_sigma if self.learner.cell.fits else 0.0
+        self.scale_sigma = tracker.scale_sigma if self._cell.fits else 0.0
         if (health := self.health) and not self._stored_soh:
             self.health = new_tuple(Health, (health[0], health[1], health[2], self._evidence_age_s))

@@ -1,17 +1,21 @@
 """A borrowed model's first day, with its family's bank and classifier."""
 
+import json
+from itertools import islice
+
 import numpy as np
 import pytest
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.learning.load import Polarisation
+from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.narx.family import FAMILY_PART
 from bmsd.estimation.types import Sample, Status
 from bmsd.logs import read_log
 from bmsd.logs.options import TableOptions
 from bmsd.logs.table import each_second
 from bmsd.simulation import Load
-from tests.comparison import first_day
+from tests.comparison import bench, first_day
 from tests.comparison.bench import measured_table
 from tests.drives import column, drive, estimator, run, soc_errors
 from tests.estimation.learning.test_learning import LFP, borrowed, learned, life, resumed
@@ -86,6 +90,58 @@ def test_a_measured_drive_from_a_known_and_an_unknown_start(shared):
     assert figures["known"][0] < 2
     assert figures["unknown"][0] < 5
     assert max(outside for _, outside, _ in figures.values()) < 10
+
+
+def test_a_true_soc_stands_on_a_measured_cell_of_a_family_that_the_library_lacks(shared):
+    table = measured_table(shared / "data/cells/nissan_leaf_2013/train/25C_HPPC.csv.gz")
+    joined, soc, _ = first_day.starts(table)["known, joined"]
+    bundle = first_day.LeftOut(load_bundle("nmc").folder, "nissan_leaf_2013")
+    estimates = bench.run(bundle, DEFAULT_METHOD, joined, soc=soc, capacity_ah=30.56)
+    assert bench.rms(bench.errors(estimates, joined)) < 2
+
+
+def test_the_first_minutes_low_voltage_neither_unseats_a_given_lfp_soc_nor_fixes_an_unknown_one():
+    rows = drive(600, spec=LFP, load=Load.CURRENT, c_rate=0.2, initial_soc=0.6)
+
+    def sagged(sample):
+        return sample._replace(
+            voltage_v=sample.voltage_v - 14 * 0.15 * min(max(2 - sample.time_s / 30, 0), 1)
+        )
+
+    given, unknown = (run(borrowed("lfp", soc=soc), rows, sagged) for soc in (0.6, None))
+    assert soc_errors(given, rows)[90:].max() < 0.02
+    assert unknown[-1].soc == pytest.approx(rows[-1].soc, abs=0.25)
+
+
+def test_a_first_drive_in_short_trips_ends_where_an_unbroken_one_does():
+    rows, made = life(2400, load=Load.ELECTRIC, pace=1), borrowed()
+    for start in range(0, len(rows), 300):
+        last = run(made, rows[start : start + 300])[-1]
+        made = resumed(json.dumps([made.snapshot(), made.archive()]))
+    assert last.soc == pytest.approx(run(borrowed(), rows)[-1].soc, abs=0.03)
+    assert last.soc == pytest.approx(rows[-1].soc, abs=0.08)
+
+
+def test_a_young_fit_that_puts_the_soc_far_elsewhere_takes_the_ok_away():
+    """At 3C the networks read this pack's few milliohms far too high."""
+    estimates = learned()[0][450:650]
+    assert soc_errors(estimates, life()[450:650]).min() > 0.2
+    assert {estimate.status for estimate in estimates} == {Status.CONVERGING}
+
+
+def test_a_charge_whose_pauses_have_no_rows_gives_the_capacity():
+    """Simulated, on a curve that the library is without."""
+    bundle, charges = next(islice(first_day.paused_charges(), 7, None))
+    assert abs(first_day.charge_figures(bundle, *charges[0], {"capacity_ah": 100})[0]) < 10
+
+
+@pytest.mark.parametrize("cell", ["calce_cs2", "nissan_leaf_2013"])
+def test_a_steady_charge_is_measured_between_its_first_rest_and_its_tapers_end(shared, tmp_path, cell):
+    """These have no steps to show the resistance. The library is without the cell."""
+    sets = first_day.charge_sets(bench.Bench(shared, tmp_path))
+    _, _, pack, charges = next(each for each in sets if each[1] == cell)
+    bundle = first_day.LeftOut(load_bundle("nmc").folder, cell)
+    assert max(abs(first_day.charge_figures(bundle, *charge, pack)[0]) for charge in charges[-3:]) < 5
 
 
 def test_one_stepped_charge_gives_the_capacity():
