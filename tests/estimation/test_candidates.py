@@ -67,6 +67,14 @@ def test_a_pack_that_is_charged_past_the_librarys_cells_is_not_called_full_below
     assert go(candidates, MID_NICKEL, 1.15, 1.0, 600).value < 0.95
 
 
+def test_a_parked_packs_sensor_offset_is_not_taken_for_a_flat_curve():
+    candidates, socs = fresh(), []
+    for _ in range(24 * 60):
+        candidates.count(0.005 * 60, 0.0, 60)
+        socs.append(candidates.read(RestVoltage(3.7, 0.015, 0.0, 0.0)).value)
+    assert socs[-1] == pytest.approx(socs[10], abs=0.05)
+
+
 def test_what_was_found_of_the_family_is_saved():
     before, after = fresh(), fresh()
     assert before.snapshot(0.0) is None

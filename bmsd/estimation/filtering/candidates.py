@@ -30,7 +30,8 @@ _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
 _STEP_SOC, _LONGEST_STEP_S = 0.01, 300  # readings are averaged over so much
 _READING_SPAN_AGES = 3.0  # the unknown load before a start is forgotten over so many times its age
-_IDLE_WALK = 0.003  # of the SOC, for each square root of an hour: the sensor's offset is not known
+# A current so small may be the sensor's offset. Its charge adds so much variance, for each unit of SOC.
+_IDLE_C_RATE, _IDLE_VARIANCE = 0.02, 0.3
 _ALIKE_SOC = 0.06  # candidates further than this from the answer hardly move it
 _FULL_SIGMA, _FULL_SPAN_SOC = 0.04, 4.0  # where charges end is not known, and the highest SOC is forgotten
 
@@ -59,8 +60,9 @@ class Candidates:
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
-        self._throughput += abs(c_rate_s) / 3600
-        self._variance += variance + _IDLE_WALK**2 * seconds / 3600
+        idle = abs(c_rate_s) < _IDLE_C_RATE * seconds
+        self._throughput += (not idle) * abs(c_rate_s) / 3600
+        self._variance += variance + idle * _IDLE_VARIANCE * abs(c_rate_s) / 3600
         self._step_s += seconds
         self._age_s += seconds
 
@@ -128,11 +130,15 @@ class Candidates:
         table, library, chance = np.array(self._readings), self._library, self._gap_chance
         drawn, *mean = (table[:, 0] @ table[:, 1:] / table[:, 0].sum()).tolist()
         rest = RestVoltage(*mean)
+        parked = not self._throughput
         self._catch_up(drawn)
         before = self._kept.split(chance, rest, library) if chance else self._kept
         self._now, sigmas = before.read(rest, library)
         if sigmas > _LOST_SIGMAS and not chance:
             self._now, _ = before.split(_MOVED_CHANCE, rest, library).read(rest, library)
+        elif parked and not chance:
+            # A voltage that stands still would speak for the flattest curve, again and again.
+            self._now = self._now.with_curves_of(before)
         # With nothing to go on from, the first seconds are kept too: they may be the only rest.
         if not chance or chance == 1 or self._age_s >= STALE_S:
             self._kept, self._gap_chance = self._now, None

@@ -69,6 +69,10 @@ class Mixture(NamedTuple):
         spreads = self.covariances + apart[..., None] * apart[..., None, :]
         return Mixture(weights, means, (shares[..., None] * spreads).sum(axis=0, keepdims=True))
 
+    def with_curves_of(self, other: "Mixture") -> "Mixture":
+        """With each curve's weight as the other has it."""
+        return self._replace(weights=self.weights * other.weights.sum(axis=0) / self.weights.sum(axis=0))
+
     def replaced(self, state: int, value: Floats | float, sigma: float) -> "Mixture":
         """With one state set, and independent of the rest."""
         means, covariances = self.means.copy(), self.covariances.copy()
