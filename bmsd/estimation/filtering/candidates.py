@@ -47,6 +47,7 @@ class Candidates:
         self._kept = self._now = Mixture.unread(library, soh)  # without and with readings that may be stale
         self._gap_chance: float | None = 1.0  # that the pack moved, until a reading after a gap is kept
         self._full = 1.0  # on the curves: a pack may be charged further than their cells were
+        self._at_gap = (self._kept, 1.0, self._full)
         self._answer, self._inverse_soh = Belief(0.5, 1.0), 1 / soh.value
         self._age_s = self._step_s = 0
         self._drawn = self._throughput = self._variance = 0.0  # since the last step
@@ -70,6 +71,12 @@ class Candidates:
         """Note a gap."""
         self._catch_up(self._drawn)
         self._gap_chance, self._age_s = max(moved_chance, self._gap_chance or 0.0), 0
+
+    def retract(self) -> None:
+        """Forget the readings since the last gap."""
+        self._catch_up(self._drawn)
+        self._kept, self._gap_chance, self._full = self._at_gap
+        self._age_s = 0
 
     def seed(self, soc: Belief) -> None:
         """Go on from an SOC that was found some other way, if the next readings allow it."""
@@ -132,6 +139,8 @@ class Candidates:
         rest = RestVoltage(*mean)
         parked = not self._throughput
         self._catch_up(drawn)
+        if chance:
+            self._at_gap = (self._kept, chance, self._full)
         before = self._kept.split(chance, rest, library) if chance else self._kept
         self._now, sigmas = before.read(rest, library)
         if sigmas > _LOST_SIGMAS and not chance:

@@ -136,6 +136,12 @@ class PackTracker:
                 self._candidates.interrupt()
         self._refresh()
 
+    def retract(self) -> None:
+        """The readings since the start were stale."""
+        self._catch_up()
+        if self._candidates:
+            self._candidates.retract()
+
     def widen(self, soc_sigma: float) -> None:
         self._catch_up()
         self._filter.widen_soc(soc_sigma)
@@ -184,7 +190,9 @@ class PackTracker:
         allowed = sqrt(max(cell.soh_sigma**2 - _KNOWN_SOH_SIGMA**2, 0.0))
         soh = cell.soh + given * min(max(1 - cell.soh, -allowed), allowed)
         learned_sigma = _LEARNED_SOH_SIGMA if cell.fits or cell.flat else cell.soh_sigma
-        self._filter.set_soh(Belief(soh, max(learned_sigma, given * cell.soh_sigma)))
+        # Most packs hold less than that, which is a doubt besides.
+        given_sigma = hypot(given * cell.soh_sigma, soh - cell.soh)
+        self._filter.set_soh(Belief(soh, max(learned_sigma, given_sigma)))
 
     def _catch_up(self) -> int:
         seconds, c_rate_s = self._uncounted_s, self._uncounted_c_rate

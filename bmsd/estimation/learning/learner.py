@@ -83,9 +83,9 @@ class Learner:
         return self.cell if self.cell.fits and (self.cell.flat or not self.young) else self._assumed
 
     @property
-    def revision(self) -> tuple[int, int, int]:
+    def revision(self) -> tuple[int, int, float, int]:
         """Changes when `archive` should be saved again."""
-        return self.swaps, self.cell.fits, self.memory.added // (RECENT_ROWS - 4)
+        return self.swaps, self.cell.fits, self.cell.soh, self.memory.added // (RECENT_ROWS - 4)
 
     def trust(self, soh: Belief) -> None:
         """Take a capacity that the owner knows, in place of the rating."""
@@ -100,6 +100,11 @@ class Learner:
         """Take a reading made so long after a start."""
         if self.enabled and self.young and not self.cell.flat:
             self._ends.offer(reading, age_s, self.memory)
+
+    def retract(self) -> None:
+        """The readings since the start were stale. Only those of the very first were taken."""
+        if not self.memory.added:
+            self._ends = Ends()
 
     def push(self, cell_v: float, temperature_c: float, observer: Observer, soc: float | None = None) -> None:
         if self.memory.push(cell_v, temperature_c, observer):

@@ -25,6 +25,7 @@ _POSSIBLE_SOCS = (-0.07, 1.1)
 _VOLTAGE_SHARES = (0.85, 1.05)  # of the model's cut-off and full: what any cell of its chemistry stays within
 _TEMPERATURES_C = (-35.0, 70.0)
 _VAGUEST_OK_SIGMA = 0.2
+_STALE_V, _MOST_V_PER_C = 0.05, 1.0  # a voltage that moves further than the current explains was stale
 _READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
 _CHANGED = "the pack no longer behaves as it was learned; if that lasts, it is learned afresh"
 
@@ -45,13 +46,16 @@ class LearningNarx(Method):
         self._stored_soh: Belief | None = None  # published until the learner has evidence
         self._evidence_age_s = self._coasted_s = 0
         self._explained = True
+        self._first = (0.0, 0.0)  # current and voltage, after a start
         self._unfilled_gap_s: float | None = None  # until a reading has shown what it hid
 
     @property
     def settled(self) -> bool:
         """The doubt of a curve not yet learned does not count: no waiting would remove it."""
         tracker = self._tracker
-        shape_sigma = max(tracker.shape_sigma, self._library.unknown_cell.shape_sigma_at(1.0))
+        shape_sigma = max(
+            self._cell.shape_sigma_at(tracker.soc), self._library.unknown_cell.shape_sigma_at(1.0)
+        )
         allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, tracker.scale_sigma)
         sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
         return sure and tracker.converged and not tracker.disputed
@@ -72,6 +76,8 @@ class LearningNarx(Method):
         c_rate, cell_v, temperature_c, _, seconds = second
         observer, tracker = self._observer, self._tracker
         observer.push(c_rate, cell_v, seconds)
+        if self._reader.age_s < STALE_S:
+            self._check_first_readings(c_rate, cell_v)
         self._reader.step(cell_v, temperature_c, observer)
         self._coasted_s = 0
         outside = self._outside.push(self._unusual(cell_v, temperature_c), self._reader.age_s, seconds)
@@ -158,6 +164,17 @@ class LearningNarx(Method):
             self.resume(*soc, None)
             self._tracker.restore(snapshot and snapshot["filter"], same_pack=same_pack)
             self._publish()
+
+    def _check_first_readings(self, c_rate: float, cell_v: float) -> None:
+        """A new pack's first seconds may be its only rest, so they count, unless they prove to be stale."""
+        first_c_rate, first_v = self._first
+        moved = abs(cell_v - first_v) > _STALE_V + _MOST_V_PER_C * abs(c_rate - first_c_rate)
+        if self._reader.age_s and moved and not (self._cell.fits or self._cell.flat):
+            self._reader.restart(None)
+            self._tracker.retract()
+            self.learner.retract()
+        if not self._reader.age_s:
+            self._first = (c_rate, cell_v)
 
     def _read(self) -> str | None:
         """Filter a reading, or say why there is none."""

@@ -113,6 +113,24 @@ def test_the_first_minutes_low_voltage_neither_unseats_a_given_lfp_soc_nor_fixes
     assert unknown[-1].soc == pytest.approx(rows[-1].soc, abs=0.25)
 
 
+@pytest.mark.parametrize(("first_v", "stale_s"), [(3.5, 1), (4.15, 1), (4.35, 3), (3.0, 6)])
+def test_a_new_packs_stale_first_seconds_leave_no_trace(first_v, stale_s):
+    def after(first_v):
+        made = borrowed()
+        for second in range(200):
+            estimate = made.step(Sample(second, 0.0, 14 * (first_v if second < stale_s else 3.75), 25.0))
+        ends = made.snapshot()["learner"]["young"]["ends"]
+        return [estimate.soc, estimate.soc_sigma, *(rest_v for _, rest_v, *_ in ends)]
+
+    assert after(first_v) == pytest.approx(after(3.75), abs=0.01)
+
+
+def test_a_given_soc_on_a_worn_pack_is_counted_with_doubt():
+    rows = life(3500, load=Load.ELECTRIC, pace=1, soh=0.82, initial_soc=0.9)
+    estimates = run(borrowed(soc=0.9), rows)
+    assert np.mean(soc_errors(estimates, rows) > 2 * column(estimates, "soc_sigma")) < 0.1
+
+
 def test_a_first_drive_in_short_trips_ends_where_an_unbroken_one_does():
     rows, made = life(2400, load=Load.ELECTRIC, pace=1), borrowed()
     for start in range(0, len(rows), 300):
