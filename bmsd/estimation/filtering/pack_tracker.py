@@ -295,9 +295,9 @@ class PackTracker:
         if self._cell.flat and sigma > _SURE_SIGMA:
             soc = _mean_below_full(soc, sigma - _SURE_SIGMA)
         self._soc, self.filter_sigma, self.offset_c_rate = soc, sigma, self._filter.offset_c_rate.value
-        self.shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
+        shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
         self.scale_sigma = self._learned_share * max(self._cell.scale_sigma_at(soc), self.dissent)
-        self.sigma = hypot(max(sigma, self.shape_sigma), self.scale_sigma)
+        self.sigma = hypot(max(sigma, shape_sigma), self.scale_sigma)
         if self._outdated and not self._contradicted_s:
             apart = hypot(
                 self._reading.value - soc, self._reading.sigma * (self._cell.flat or self._disputed)
