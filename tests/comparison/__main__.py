@@ -25,6 +25,7 @@ SECTIONS = {
     "pack-restarts": packs.restarts,
     "faults": faults.table,
     "first-day": first_day.drives,
+    "first-day-worn": first_day.worn,
     "first-day-packs": first_day.packs,
     "one-charge": first_day.one_charge,
     "soc": accuracy.soc,

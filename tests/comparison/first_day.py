@@ -95,17 +95,84 @@ def _drives(bench, cell):
     return [drive_figures(bundle, measured_table(path), capacity_ah) for path in paths]
 
 
-def drives(bench):
+def _start_table(heading, sets):
+    """Each set is a title, a family and its drives' figures."""
     rows = []
-    for cell, (title, family, _) in CELLS.items():
-        found = bench.kept(f"first-day-{cell}", load_bundle(family), partial(_drives, bench, cell))
+    for title, family, found in sets:
         means = {start: np.mean([drive[start] for drive in found], axis=0) for start in found[0]}
         cells = []
         for start, (rmse, outside, _) in means.items():
             limit = 2 if start.startswith("known") else 5 if family == "nmc" else np.inf
             cells.append(f"{_against(rmse, limit, '.1f')} / {_against(outside, 10, '.0f')}")
         rows.append([title, *cells])
-    return markdown(["Cell left out", *means], rows)
+    return markdown([heading, *means], rows)
+
+
+def drives(bench):
+    sets = [
+        (title, family, bench.kept(f"first-day-{cell}", load_bundle(family), partial(_drives, bench, cell)))
+        for cell, (title, family, _) in CELLS.items()
+    ]
+    return _start_table("Cell left out", sets)
+
+
+def _surrogate_v(rng, cell, c_rate, soc, soh, branch, spread):
+    """A cell with a curve of the library, at a random temperature. Gives that too."""
+    made = physics.Physics(*(np.array(physics.Physics()) * rng.lognormal(0, spread, 15)))
+    ocv_v, same = np.interp(SOC_GRID, SOCS, curve_of(cell)), np.ones(len(c_rate))
+    temperature_c = rng.uniform(15, 35) * same
+    surface, added_v = physics.respond(made, physics.load_of(c_rate, branch), soc, temperature_c, soh * same)
+    return (np.interp(surface, SOC_GRID, ocv_v) + added_v).round(3), temperature_c
+
+
+def _nickel_cells():
+    """Each with a model whose library is without it."""
+    shipped = load_bundle("nmc")
+    cells = [cell for cell in shipped.library if cell.family.endswith("nickel")]
+    return [(cell, LeftOut(shipped.folder, cell.name)) for cell in cells]
+
+
+def worn_drives(shared, soh):
+    """Simulated packs of 100 Ah, from full to nearly empty under a measured drive's current."""
+    rng = np.random.default_rng(2)
+    logged = (
+        measured_table(shared / "data/cells/lg_18650hg2/train/25C_Mixed5.csv.gz").current_a[1500:6000] / 3
+    )
+    for cell, bundle in _nickel_cells():
+        c_rate = np.append(
+            np.zeros(20), np.tile(np.roll(logged, rng.integers(4000)), 5) * rng.uniform(0.6, 1.2)
+        )
+        soc = 0.99 - np.cumsum(c_rate) / (3600 * soh)
+        c_rate, soc = (values[: np.argmax(soc < 0.08)] for values in (c_rate, soc))
+        cell_v, temperature_c = _surrogate_v(rng, cell, c_rate, soc, soh, 1.0, 0.3)
+        columns = {"time_s": np.arange(len(soc)) + 1.0, "current_a": 100 * c_rate, "voltage_v": cell_v}
+        yield bundle, Table.of(columns | {"temperature_c": temperature_c, "soc": soc}), 100
+
+
+def _worn_discharges(bench, cell):
+    """At 85 and 80 % SOH."""
+    name = AGEING[cell][1]
+    rated_ah = bench.capacity_ah(name)
+    life = read_log(next(bench.folder(name).glob("test/*")), TableOptions())
+    life = life[np.isfinite(life.soc)]
+    for soh in (0.85, 0.8):
+        aged = life[int(np.argmax(np.abs(life.capacity_ah / rated_ah - soh) < 0.01)) :]
+        loaded = aged[int(np.argmax((aged.soc > 0.97) & (aged.current_a > 0.3 * rated_ah))) - 1 :]
+        table = each_second(loaded[: int(np.argmax(loaded.soc < 0.05))])
+        temperature_c = np.nan_to_num(table.temperature_c, nan=25.0)
+        yield left_out(bench, cell), replace(table, temperature_c=temperature_c), rated_ah
+
+
+def worn(bench):
+    def measure():
+        sets = {f"**Simulated**, {soh:.0%}": worn_drives(bench.shared, soh) for soh in (1, 0.9, 0.8)}
+        sets |= {f"{title}, 80 to 85%": _worn_discharges(bench, cell) for cell, (title, _) in AGEING.items()}
+        return {title: [drive_figures(*each) for each in drives] for title, drives in sets.items()}
+
+    found = bench.kept("first-day-worn", load_bundle("nmc"), measure)
+    return _start_table(
+        "Cell and SOH", [(title.replace("%", " %"), "nmc", each) for title, each in found.items()]
+    )
 
 
 def _pack_starts(bench, name):
@@ -231,9 +298,9 @@ def paused_charges():
 
 def stepped_charges(count=4, pauses_s=(10, 300)):
     """Simulated, on each NMC curve of the library: falling steps of current, with pauses between them."""
-    rng, cells = np.random.default_rng(0), load_bundle("nmc").library
-    for cell in (cell for cell in cells if cell.family.endswith("nickel")):
-        ocv_v, charges = np.interp(SOC_GRID, SOCS, curve_of(cell)), []
+    rng = np.random.default_rng(0)
+    for cell, bundle in _nickel_cells():
+        charges = []
         for soh in np.linspace(0.79, 1.02, count):
             low, high, steps = rng.uniform(0.02, 0.15), rng.uniform(0.93, 1.0), int(rng.integers(3, 9))
             c_rates = np.linspace(rng.uniform(0.15, 1.0), 0.1, steps)
@@ -242,11 +309,8 @@ def stepped_charges(count=4, pauses_s=(10, 300)):
                 parts += [[-c_rate] * int(3600 * share * (high - low) * soh / c_rate)]
                 parts += [[0.0] * int(rng.integers(*pauses_s))]
             c_rate = np.concatenate(parts[:-1])
-            soc, same = low - np.cumsum(c_rate) / (3600 * soh), np.ones(len(c_rate))
-            made = physics.Physics(*(np.array(physics.Physics()) * rng.lognormal(0, 0.4, 15)))
-            load = physics.load_of(c_rate, -1.0)
-            surface, added_v = physics.respond(made, load, soc, rng.uniform(15, 35) * same, soh * same)
-            cell_v = (np.interp(surface, SOC_GRID, ocv_v) + added_v).round(3)
-            columns = {"time_s": np.cumsum(same), "current_a": 100 * c_rate, "voltage_v": cell_v}
+            soc = low - np.cumsum(c_rate) / (3600 * soh)
+            cell_v, _ = _surrogate_v(rng, cell, c_rate, soc, soh, -1.0, 0.4)
+            columns = {"time_s": np.arange(len(soc)) + 1.0, "current_a": 100 * c_rate, "voltage_v": cell_v}
             charges.append((Table.of(columns), 100 * soh))
-        yield LeftOut(load_bundle("nmc").folder, cell.name), charges
+        yield bundle, charges

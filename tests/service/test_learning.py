@@ -107,6 +107,15 @@ def test_a_young_packs_files_open_whole(tmp_path, version):
     assert 0.36 < rig.pack.value("soc") < saved["soc"] + 0.01  # it was saved too high
 
 
+def test_a_young_pack_keeps_the_soc_that_it_was_given(tmp_path):
+    """It was written after a first drive of 200 s from a given 90 %."""
+    (tmp_path / "state").mkdir()
+    shutil.copy(SAMPLES / "given-5.json", tmp_path / "state/main.json")
+    rig = live_for(tmp_path, 0, None, PACK)
+    assert not faults(rig)
+    assert '"given_soc": 0.9' in json.dumps(rig.pack._estimator.snapshot())
+
+
 @pytest.mark.parametrize(("soh", "kept"), [(0.85, 0.85), (1.4, None), (0.3, None)])
 def test_a_borrowed_packs_version_1_state_opens_without_an_absurd_soh(soh, kept):
     snapshot = store.decode((SAMPLES / "state-1.json").read_bytes())["estimator"] | {"soh": soh}

@@ -26,6 +26,8 @@ from bmsd.estimation.learning.reader import RestVoltage
 from bmsd.estimation.types import Belief
 
 _USUAL_SOH = Belief(0.95, 0.05)
+# So far below the assumed SOH, a young fit begins to count, and counts in full. Nearer, it is its prior.
+_WEAR_SOHS = (0.02, 0.09)
 _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
 _STEP_SOC, _LONGEST_STEP_S = 0.01, 300  # readings are averaged over so much
@@ -43,7 +45,8 @@ class Candidates:
     def __init__(self, library: Library, assumed: LearnedCell) -> None:
         """`assumed` is the library's unknown cell, or that with a given capacity."""
         soh = _USUAL_SOH if assumed is library.unknown_cell else Belief(assumed.soh, assumed.soh_sigma)
-        self._library = library
+        self._library, self._first_soh, self._assumed_soh = library, soh, assumed.soh
+        self._fitted_soh = Belief(assumed.soh, assumed.soh_sigma)
         self._kept = self._now = Mixture.unread(library, soh)  # without and with readings that may be stale
         self._gap_chance: float | None = 1.0  # that the pack moved, until a reading after a gap is kept
         self._full = 1.0  # on the curves: a pack may be charged further than their cells were
@@ -58,6 +61,12 @@ class Candidates:
         """That the pack was charged or driven in the last gap. 0 if nothing was known before it."""
         weights = self._now.weights
         return float(weights[MOVED].sum()) if len(weights) > 1 and weights[STAYED].any() else 0.0
+
+    @property
+    def least_soh(self) -> float:
+        """That the pack may well have."""
+        soh, sigma = self._fitted_soh
+        return max(soh - 2 * sigma, soh / 2)
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
@@ -77,6 +86,22 @@ class Candidates:
         self._catch_up(self._drawn)
         self._kept, self._gap_chance, self._full = self._at_gap
         self._age_s = 0
+
+    def heed(self, fitted_soh: Belief) -> None:
+        """Count all the charge again, as if the wear that a fit shows had been assumed from the first."""
+        first, sigma = self._first_soh
+        before, self._fitted_soh = self.with_wear(first), fitted_soh
+        shift = (1 / self.with_wear(first) - 1 / before) * (first**2 / sigma) ** 2
+        self._kept, self._now, at_gap = (
+            each.shifted(INVERSE_SOH, shift) for each in (self._kept, self._now, self._at_gap[0])
+        )
+        self._at_gap = (at_gap, *self._at_gap[1:])
+        self._conclude()
+
+    def with_wear(self, soh: float) -> float:
+        """Moved to the fit's, as far as that shows wear."""
+        fitted = self._fitted_soh.value
+        return soh + float(np.interp(self._assumed_soh - fitted, _WEAR_SOHS, (0, 1))) * (fitted - soh)
 
     def seed(self, soc: Belief) -> None:
         """Go on from an SOC that was found some other way, if the next readings allow it."""

@@ -80,6 +80,10 @@ class Mixture(NamedTuple):
         means[..., state], covariances[..., state, state] = value, sigma**2
         return Mixture(self.weights, means, covariances)
 
+    def shifted(self, state: int, shift_per_variance: float) -> "Mixture":
+        """As if one state's prior mean had been higher by so much, over the prior's variance."""
+        return self._replace(means=self.means + shift_per_variance * self.covariances[..., state])
+
     def split(self, moved_chance: float, rest: RestVoltage, library: Library) -> "Mixture":
         """Into the two rows, for the first reading after a gap."""
         stayed = self.merged().replaced(READING_ERROR, 0.0, 1.0)

@@ -5,6 +5,7 @@ from typing import Any
 
 from bmsd.estimation.filtering.candidates import Candidates
 from bmsd.estimation.filtering.cross_check import chance_of_change, normal_density
+from bmsd.estimation.filtering.given import GivenSoc
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
 from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
 from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
@@ -24,8 +25,6 @@ _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts a
 _YOUNG_CONTRADICTED_S, _OLD_CONTRADICTED_S = 20, 180  # before the filter starts again
 _UNLEARNED_CONTRADICTED_S = 75  # a flat curve makes much of an unknown resistance
 _SURE_SIGMA = 0.02
-_CONFIRMED, _OUTDATED = 0.025, 0.7  # chances that a given SOC is out of date
-_DISPUTED_SIGMA = 0.05  # that such a chance adds
 _GIVEN_DISTRUST = 3.0  # of the candidates, against a given SOC
 _SCALE_SPAN_SOC = 2.0  # of charge moved, over which a given SOC gives way to the learned scale
 
@@ -40,9 +39,7 @@ class PackTracker:
     def __init__(self, library: Library, cell: LearnedCell, *, adaptive: bool = True) -> None:
         self.start = Start()
         self._library, self._cell = library, cell
-        self._outdated: float | None = None  # the chance that a given SOC is, until a reading confirms it
-        self._disputed = False  # a reading has been far from it, though some rare cell would read so
-        self.dissent = 0.0  # of a fit that is too young to be read by
+        self.given = GivenSoc()
         self._candidates: Candidates | None = None
         self._gap_sigma = 0.0  # that the last gap added
         self._filter = SocFilter(UNKNOWN_SOC, Belief(0.0, 1.0), Belief(1.0, 1.0), adaptive=adaptive)
@@ -56,10 +53,6 @@ class PackTracker:
     @property
     def converged(self) -> bool:
         return self.start.settled and not self._contradicted_s
-
-    @property
-    def disputed(self) -> bool:
-        return self._disputed and self._outdated is not None
 
     @property
     def soc(self) -> float:
@@ -79,7 +72,7 @@ class PackTracker:
 
     def trust_soc(self, soc: Belief) -> None:
         self._filter.set_soc(soc)
-        self._learned_share, self._outdated, self._disputed = 0.0, 0.0, False
+        self._learned_share, self.given = 0.0, GivenSoc(soc.value)
         if self._candidates:
             self._candidates.interrupt(moved_chance=1.0)
         self._choose_capacity()
@@ -94,10 +87,23 @@ class PackTracker:
         if not (cell.flat or old.seen_soc[0] < soc < old.seen_soc[1]):
             shift = 0.0  # there the old curve was a guess, which the SOC did not follow
         self._filter.set_soc(Belief(soc + shift, min(sigma, UNKNOWN_SOC.sigma)))
+        self._candidates = None if cell.fits or cell.flat else Candidates(self._library, cell)
+        self._dissent = 0.0
         self._choose_capacity()
         self._filter.set_offset(Belief(cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
-        self._candidates = None if cell.fits or cell.flat else Candidates(self._library, cell)
         self._refresh()
+
+    def heed(self, fit: LearnedCell, dissent: float) -> None:
+        """Take what a fit shows that is too young to be read by. Its SOC was `dissent` from this one."""
+        self._dissent = dissent
+        if self._candidates and fit.capacity_known:
+            self._catch_up()
+            self._candidates.heed(Belief(fit.soh, fit.soh_sigma))
+            (soc, sigma), before = self._filter.soc, self._filter.soh.value
+            self._choose_capacity()
+            if (first := self.given.soc) is not None:
+                self._filter.set_soc(Belief(first + (soc - first) * before / self._filter.soh.value, sigma))
+            self._refresh()
 
     def count(self, c_rate: float, variance: float, seconds: int) -> None:
         self._uncounted_s += seconds
@@ -115,7 +121,7 @@ class PackTracker:
             self._take(reading, max(seconds, 1))
         if full:
             self._filter.read_soc(full)
-            self._outdated = None
+            self.given.confirm()
             self.start.stop_following()
         elif self._cell.flat and self._filter.soc.value > 1:
             self._filter.set_soc(Belief(1.0, self._filter.soc.sigma))
@@ -162,18 +168,21 @@ class PackTracker:
             "soc_sigma": self.filter_sigma,
             "learned_share": self._learned_share,
             "candidates": self._candidates and self._candidates.snapshot(self.soc - self._soc),
-        }
+        } | ({} if self.given.soc is None else {"given_soc": round(self.given.soc, 4)})
 
     def restore(self, snapshot: dict[str, Any] | None, *, same_pack: bool) -> None:
         """After `trust_soc`. With no snapshot, the stored SOC was read off some other curve."""
         soc = self._filter.soc.value
-        sigma, share = self._cell.shape_sigma_at(soc), 1.0
+        sigma, share, first_soc = self._cell.shape_sigma_at(soc), 1.0, soc
         if snapshot:
             sigma, share = float(snapshot["soc_sigma"]), float(snapshot["learned_share"])
-        if not (0 <= sigma < 10 and 0 <= share <= 1):
-            raise ValueError("the SOC's deviation is out of range")
+            first_soc = float(snapshot.get("given_soc", soc))
+        if not (0 <= sigma < 10 and 0 <= share <= 1 and abs(first_soc) < 10):
+            raise ValueError("the SOC's deviation or its origin is out of range")
         self._filter.set_soc(Belief(soc, hypot(sigma, self._cell.gap_sigma)))
-        self._learned_share, self._outdated, self._gap_sigma = share, None, self._cell.gap_sigma
+        self._learned_share, self._gap_sigma = share, self._cell.gap_sigma
+        self.given = GivenSoc(first_soc if share < 1 else None)
+        self.given.confirm()
         self._seed_candidates()
         if self._candidates and same_pack and snapshot and (saved := snapshot.get("candidates")):
             self._candidates.restore(saved)
@@ -186,13 +195,16 @@ class PackTracker:
 
     def _choose_capacity(self) -> None:
         """A given SOC is a share of the rating, so it is counted with that as far as the pack allows."""
-        cell, given = self._cell, 1 - self._learned_share
+        cell, candidates = self._cell, self._candidates
+        given = float(self.given.soc is not None) if candidates else 1 - self._learned_share
         allowed = sqrt(max(cell.soh_sigma**2 - _KNOWN_SOH_SIGMA**2, 0.0))
         soh = cell.soh + given * min(max(1 - cell.soh, -allowed), allowed)
         learned_sigma = _LEARNED_SOH_SIGMA if cell.fits or cell.flat else cell.soh_sigma
         # Most packs hold less than that, which is a doubt besides.
         given_sigma = hypot(given * cell.soh_sigma, soh - cell.soh)
-        self._filter.set_soh(Belief(soh, max(learned_sigma, given_sigma)))
+        self._filter.set_soh(
+            Belief(candidates.with_wear(soh) if candidates else soh, max(learned_sigma, given_sigma))
+        )
 
     def _catch_up(self) -> int:
         seconds, c_rate_s = self._uncounted_s, self._uncounted_c_rate
@@ -220,18 +232,16 @@ class PackTracker:
     def _judge_given(self, candidates: Candidates, seconds: int) -> None:
         given, (soc, sigma) = self._filter.soc, self._reading
         unexplained = chance_of_change(candidates.likelihood(given))
-        chance = self._outdated = 1 - (1 - unexplained) * (1 - candidates.moved_chance)
-        self._disputed = sqrt(chance) * abs(soc - given.value) > _DISPUTED_SIGMA / (1 + self._disputed)
-        self._contradicted_s = self._contradicted_s + seconds if chance > _OUTDATED else 0
+        chance = 1 - (1 - unexplained) * (1 - candidates.moved_chance)
+        self.given.judge_by_candidates(chance, soc - given.value)
+        self._contradicted_s = self._contradicted_s + seconds if self.given.outdated else 0
         if not self._contradicted_s:
             self._filter.read((soc, sigma, 0.0, 0.0), _GIVEN_DISTRUST, seconds)
 
     def _take(self, reading: PackReading, seconds: int) -> None:
-        if self._outdated is not None:
-            chance = self._chance_outdated(reading)
-            self._outdated = chance if chance > _CONFIRMED else None
-            apart = abs(reading.soc - self._filter.soc.value) - 2 * reading.noise_sigma
-            self._disputed = sqrt(chance) * apart > (0.0 if self._disputed else _DISPUTED_SIGMA)
+        if self.given.unconfirmed:
+            apart_soc = reading.soc - self._filter.soc.value
+            self.given.judge_by_reading(self._chance_outdated(reading), apart_soc, reading.noise_sigma)
         # Against a given SOC, a reading also has the error of the learned scale.
         scale_sigma = (1 - self._learned_share) * self._cell.scale_sigma_at(reading.soc)
         reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, 2 * scale_sigma))
@@ -276,13 +286,13 @@ class PackTracker:
             margin = 2 * sqrt(max(sigma**2 - self._gap_sigma**2, 0.0) + reading.shape_sigma**2)
         else:
             margin = 2 * (hypot(sigma, reading.shape_sigma) + min(reading.noise_sigma, _PLATEAU_SOC))
-        return not low - margin < soc < high + margin or (self._outdated or 0.0) > _OUTDATED
+        return not low - margin < soc < high + margin or self.given.outdated
 
     def _start_again(self) -> None:
         self._filter.set_soc(self._reading)
         self.start.from_reading(max(SETTLE_S - self._age_s, 0))
         given, self._learned_share, self._age_s, self._contradicted_s = self._learned_share < 1, 1.0, 0, 0
-        self._outdated, self._gap_sigma, self.dissent = None, 0.0, 0.0
+        self.given, self._gap_sigma, self._dissent = GivenSoc(), 0.0, 0.0
         if given:
             self._choose_capacity()
 
@@ -296,13 +306,15 @@ class PackTracker:
             soc = _mean_below_full(soc, sigma - _SURE_SIGMA)
         self._soc, self.filter_sigma, self.offset_c_rate = soc, sigma, self._filter.offset_c_rate.value
         shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
-        self.scale_sigma = self._learned_share * max(self._cell.scale_sigma_at(soc), self.dissent)
+        self.scale_sigma = self._learned_share * max(self._cell.scale_sigma_at(soc), self._dissent)
         self.sigma = hypot(max(sigma, shape_sigma), self.scale_sigma)
-        if self._outdated and not self._contradicted_s:
-            apart = hypot(
-                self._reading.value - soc, self._reading.sigma * (self._cell.flat or self._disputed)
-            )
-            self.sigma = hypot(self.sigma, max(sqrt(self._outdated), self._disputed / 2) * apart)
+        if self._candidates and self.given.soc is not None:
+            # The candidates count too, so that they agree says little of the capacity.
+            fade = self._filter.soh.value / self._candidates.least_soh - 1
+            read_sigma = hypot(self._reading.sigma, self._reading.value - soc)
+            self.sigma = max(self.sigma, min(abs(soc - self.given.soc) * fade / 2, read_sigma))
+        if not self._contradicted_s:
+            self.sigma = hypot(self.sigma, self.given.doubt_sigma(soc, self._reading, flat=self._cell.flat))
 
 
 def _mean_below_full(soc: float, sigma: float) -> float:

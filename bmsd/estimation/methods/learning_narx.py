@@ -58,7 +58,7 @@ class LearningNarx(Method):
         )
         allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, tracker.scale_sigma)
         sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
-        return sure and tracker.converged and not tracker.disputed
+        return sure and tracker.converged and not tracker.given.disputed
 
     def resume(self, soc: float | None, soc_sigma: float, soh: float | None) -> None:
         if soh is not None:
@@ -231,11 +231,12 @@ class LearningNarx(Method):
 
     def _use(self, cell: LearnedCell) -> None:
         self._explained = self._library.explains(cell)
-        self._tracker.dissent = 0.0 if self.learner.read_by is cell else self.learner.dissent
         if self.learner.read_by is not self._cell:
             self._cell = self.learner.read_by
             self._reader.adopt(self._cell)
             self._tracker.adopt(self._cell)
+        if cell is not self._cell:
+            self._tracker.heed(cell, self.learner.dissent)
         if cell.capacity_known or self.learner.swaps:
             self._stored_soh = None
         soh = Belief(cell.soh, cell.soh_sigma) if cell.capacity_known else self._stored_soh

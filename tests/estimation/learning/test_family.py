@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bmsd.bundle import load_bundle
+from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.learning.load import Polarisation
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.narx.family import FAMILY_PART
@@ -129,6 +130,26 @@ def test_a_given_soc_on_a_worn_pack_is_counted_with_doubt():
     rows = life(3500, load=Load.ELECTRIC, pace=1, soh=0.82, initial_soc=0.9)
     estimates = run(borrowed(soc=0.9), rows)
     assert np.mean(soc_errors(estimates, rows) > 2 * column(estimates, "soc_sigma")) < 0.1
+
+
+@pytest.mark.parametrize("soc", [0.99, None])
+def test_a_worn_packs_first_drive_is_counted_again_once_a_fit_shows_the_wear(shared, soc):
+    """Simulated. Counted with the rating, it would end 18 points high."""
+    bundle, table, capacity_ah = next(first_day.worn_drives(shared, 0.8))
+    estimates = bench.run(bundle, DEFAULT_METHOD, table, soc=soc, capacity_ah=capacity_ah)
+    errors = np.abs(bench.errors(estimates, table))
+    assert errors[-1500:].max() < 5
+    assert (errors < 200 * column(estimates, "soc_sigma")).all()
+
+
+def test_a_given_soc_is_counted_again_from_before_a_restart(shared):
+    bundle, table, capacity_ah = next(first_day.worn_drives(shared, 0.8))
+    first, second = (Estimator(bundle, capacity_ah=capacity_ah) for _ in range(2))
+    first.resume(0.99, None)
+    samples = bench.samples(table)
+    assert [first.step(sample) for sample in islice(samples, len(table) // 3)][-1].soh is None
+    second.restore(*json.loads(json.dumps([first.snapshot(), first.archive()])))
+    assert [second.step(sample) for sample in samples][-1].soc == pytest.approx(table.soc[-1], abs=0.04)
 
 
 def test_a_first_drive_in_short_trips_ends_where_an_unbroken_one_does():
