@@ -64,9 +64,9 @@ class Candidates:
 
     @property
     def least_soh(self) -> float:
-        """That the pack may well have."""
-        soh, sigma = self._fitted_soh
-        return max(soh - 2 * sigma, soh / 2)
+        """That the pack may well have. A fit counts only as far as it shows wear."""
+        soh = min(self._fitted_soh.value, self._assumed_soh)
+        return max(soh - 2 * self._fitted_soh.sigma, soh / 2)
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
