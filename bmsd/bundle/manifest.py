@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, StringConstraints, model_validator
 from bmsd.estimation.model import Cell
 
 FILE_NAME = "manifest.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SAME_CELL_DIGEST = "same_cell_digest"  # in a family's part: the bundle's digest before that was added
 
 

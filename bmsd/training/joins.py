@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from bmsd.estimation.model import Floats
-from bmsd.estimation.narx.features import Features, Value
+from bmsd.estimation.narx.features import Value
+from bmsd.estimation.narx.kinetics import KineticFeatures
 from bmsd.training.types import Run, TrainingSet
 
 Indices = NDArray[np.int64]
@@ -126,7 +127,7 @@ class Corpus:
         partners = self._partners(rng, starts) if blend else starts
         partners_last = self.run_end(partners) - 1
         share = rng.uniform(*BLEND_SHARES, count) * (rng.random(count) < _BLENDED_JOINS) * blend
-        features = Features()
+        features = KineticFeatures()
         for second in range(seconds):
             index = np.minimum(starts + second, last)
             noise = rng.standard_normal((2, count), np.float32) * noisiness

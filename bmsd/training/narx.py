@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 
 from bmsd.estimation.health.classes import CLASS_WIDTH, NETWORKS
 from bmsd.estimation.model import Floats, Model
-from bmsd.estimation.narx import features
+from bmsd.estimation.narx import features, kinetics
 from bmsd.estimation.narx.bank import NARX_PART, NarxParameters
 from bmsd.estimation.narx.loop import INPUTS, MAX_DOUBT, MEMBERS, MIN_DOUBT
 from bmsd.estimation.parts import read_part
@@ -54,13 +54,14 @@ def fit(data: TrainingSet, progress: Progress, *, base: Model | None = None, eff
     rng, corpus = np.random.default_rng(0), Corpus(data, drives)
     progress("Replaying the logs", 0.0)
     pool = _pool(corpus, rng, min(max(effort, 0.03), 1.0), data.aged)
+    sample = pool.rows[:: max(1, len(pool.rows) // 200_000), : len(kinetics.NAMES)]
     if base:
-        start, rate = narx_graph.read_trunk(base, data.cell), _RATE / 4
+        start, rate = narx_graph.read_trunk(base, data.cell, sample), _RATE / 4
     else:
-        mean, matrix = whitening(pool.rows[:: max(1, len(pool.rows) // 200_000), : len(features.NAMES)])
+        mean, matrix = whitening(sample)
         sizes = (pool.rows.shape[1], *HIDDEN, 2)
         start, rate = Trunk(mean, matrix, init_layers(rng, sizes, MEMBERS)), _RATE
-        start.layers[0][0][:, len(features.NAMES) :] = 0.0
+        start.layers[0][0][:, len(kinetics.NAMES) :] = 0.0
 
     steps = _STEPS_WITH_INVENTED if drives else np.clip(corpus.weight.sum() / 4, *_STEPS)
     layers, unseen, unseen_soc = ensemble.fit_members(

@@ -10,19 +10,19 @@ from bmsd.bundle import Bundle
 from bmsd.errors import InputError
 from bmsd.estimation.health.classes import NETWORKS
 from bmsd.estimation.model import Cell, Floats, Model
-from bmsd.estimation.narx import features
+from bmsd.estimation.narx import kinetics
 from bmsd.estimation.narx.bank import NARX_PART, NarxParameters
 from bmsd.estimation.narx.loop import INPUTS, MAX_DOUBT, MEMBERS, OUTPUTS
 from bmsd.estimation.parts import read_part
 from bmsd.training import ensemble
-from bmsd.training.mlp import Layers
+from bmsd.training.mlp import Layers, whitening
 from bmsd.training.onnx_export import Graph, read_constants
 
 # The trunk's outputs are near 0 and of size 1 while it is fitted.
 SOC_OFFSET, SOC_SCALE, LOG_SIGMA_OFFSET = 0.5, 0.3, -3.0
 GATE_SCALE = 30.0
 YOUTHS = ("youth_short", "youth_long")
-_FEATURES = len(features.NAMES)
+_FEATURES = len(kinetics.NAMES)
 _DOUBT_SCALE = 2 / MAX_DOUBT
 
 
@@ -75,8 +75,8 @@ def export(trunk: Trunk, gate: Layers, number: int | None) -> bytes:
     return graph.to_bytes(output, len(OUTPUTS), f"In: {', '.join(INPUTS)}. Out: {', '.join(OUTPUTS)}.")
 
 
-def read_trunk(base: Model, cell: Cell) -> Trunk:
-    """The trunk of a bundle's first network, to be fitted further."""
+def read_trunk(base: Model, cell: Cell, rows: Floats) -> Trunk:
+    """The trunk of a bundle's first network, to be fitted further. `rows` scale the inputs it lacks."""
     assert isinstance(base, Bundle)
     if NARX_PART not in base.parts:
         raise InputError(f"{base.source}: this model has no NARX network to start from")
@@ -92,6 +92,9 @@ def read_trunk(base: Model, cell: Cell) -> Trunk:
         (constants[f"{n}_weights"], constants[f"{n}_bias"]) for n in ("first", "middle", "last")
     )
     weights = np.zeros((_FEATURES + 1 + NETWORKS, first[0].shape[1]))
-    weights[:_FEATURES] = np.linalg.pinv(matrix, rcond=1e-10) @ first[0][:_FEATURES]
-    bias = first[1] + mean @ first[0][:_FEATURES] + MAX_DOUBT * first[0][_FEATURES]
+    known = len(mean)
+    weights[:known] = np.linalg.pinv(matrix, rcond=1e-10) @ first[0][:known]
+    bias = first[1] + mean @ first[0][:known] + MAX_DOUBT * first[0][known]
+    more_mean, more_matrix = whitening(rows[:, known:])
+    mean, matrix = np.append(mean, more_mean), block_diag(matrix, more_matrix)
     return Trunk(mean, matrix, ensemble.apart([(weights, bias), middle, last], MEMBERS))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmsd.estimation.model import Floats
+from bmsd.estimation.narx.kinetics import bent
 from bmsd.training.mlp import Adam, forward, init_layers
 from bmsd.training.rows import lag
 from bmsd.training.types import Run
@@ -59,10 +60,6 @@ def _hysteresis(c_rate: Floats, width_soc: float, branch: float) -> Floats:
 def _inputs(
     c_rate: Floats, soc: Floats, temperature_c: Floats, spread: Spread = _LOGGED
 ) -> NDArray[np.float32]:
-    def bent(values: Floats, knee_c_rate: float = 0.4) -> Floats:
-        # The reaction's drop grows as the logarithm of a large current.
-        return knee_c_rate * np.arcsinh(values / knee_c_rate)
-
     fast, slow = ([lag(c_rate, tau_s) for tau_s in taus_s] for taus_s in (_FAST_TAUS_S, _SLOW_TAUS_S))
     before = np.concatenate([c_rate[:1], c_rate[:-1]])
     quick = [

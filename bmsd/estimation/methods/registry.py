@@ -40,7 +40,9 @@ def _bank(model: Model) -> tuple[Bank, float]:
     classifier = (
         read_part(model, CLASSIFIER_PART, ClassifierParameters) if CLASSIFIER_PART in model.parts else None
     )
-    if tuple(parameters.inputs) != loop.INPUTS or (classifier and tuple(classifier.inputs) != trigger.NAMES):
+    if tuple(parameters.inputs) not in loop.FEATURES or (
+        classifier and tuple(classifier.inputs) != trigger.NAMES
+    ):
         raise InputError(f"{model.source}: {_OTHER_INPUTS}")
     return Bank(model, parameters, classifier), parameters.soh
 

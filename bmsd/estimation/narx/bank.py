@@ -61,7 +61,8 @@ class Bank:
         self.parameters = parameters
         self._cell = model.cell
         self._networks = [
-            checked_network(model, name, len(loop.INPUTS), len(loop.OUTPUTS)) for name in parameters.networks
+            checked_network(model, name, len(parameters.inputs), len(loop.OUTPUTS))
+            for name in parameters.networks
         ]
         if len(self._networks) not in (1, NETWORKS) or not parameters.soh > 0:
             raise ValueError(f"a bank has 1 or {NETWORKS} networks, and a positive soh")
@@ -97,7 +98,7 @@ class Bank:
 
     def restart(self, soc: float | None) -> None:
         """Forget the recent past. The feedback starts from `soc`."""
-        self._features = features.Features()
+        self._features = loop.FEATURES[tuple(self.parameters.inputs)]()
         self._narx = loop.Narx(self.parameters.sigma_floor)
         self._narx.soc = soc
         self._unread_s, self._unread_soc = 0, 0.0

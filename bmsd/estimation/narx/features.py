@@ -13,7 +13,7 @@ Value = Any
 MEAN_TIMES_S = (8, 40, 160, 600)
 RESISTANCE_TIME_S = 300
 # The mean square step of C-rate at which a measured resistance counts half.
-_EXCITATION_FLOOR = 1e-3
+EXCITATION_FLOOR = 1e-3
 # The youths end at 1e-22, before they reach the subnormal floats that slow a network down.
 _GROWN_S = 1000
 
@@ -103,7 +103,7 @@ class Features:
         """The values of NAMES, as they would be had the current always read `offset_c_rate` less."""
         c0, v0, temperature_c, c1, v1, c2, v2 = self._recent
         ca, va, cb, vb, cc, vc, cd, vd = self._means
-        less, power = offset_c_rate, self._step_power + _EXCITATION_FLOOR
+        less, power = offset_c_rate, self._step_power + EXCITATION_FLOOR
         c0, cb, cc = c0 - less, cb - less, cc - less
         resistance, age_s = self._step_drop / power, self.age_s
         # fmt: off

@@ -6,11 +6,17 @@ from math import e, hypot
 import numpy as np
 
 from bmsd.estimation.model import Network
-from bmsd.estimation.narx import features
+from bmsd.estimation.narx import features, kinetics
 from bmsd.estimation.narx.features import Value
 
 # `soh_doubt` is the deviation of the SOH that chose the network; `counted_soc` is the feedback.
-INPUTS = (*features.NAMES, "soh_doubt", "counted_soc")
+_LOOP_INPUTS = ("soh_doubt", "counted_soc")
+INPUTS = (*kinetics.NAMES, *_LOOP_INPUTS)
+# What computes each list of inputs. The second is that of a bundle of format version 1.
+FEATURES: dict[tuple[str, ...], type[kinetics.KineticFeatures | features.Features]] = {
+    INPUTS: kinetics.KineticFeatures,
+    (*features.NAMES, *_LOOP_INPUTS): features.Features,
+}
 MEMBERS = 4
 OUTPUTS = ("reading", "log_sigma", "gate_logit", *(f"disagreement_{n}" for n in range(MEMBERS)))
 MIN_DOUBT, MAX_DOUBT = 0.01, 0.1
