@@ -46,7 +46,7 @@ class Candidates:
         """`assumed` is the library's unknown cell, or that with a given capacity."""
         soh = _USUAL_SOH if assumed is library.unknown_cell else Belief(assumed.soh, assumed.soh_sigma)
         self._library, self._first_soh, self._assumed_soh = library, soh, assumed.soh
-        self._fitted_soh = Belief(assumed.soh, assumed.soh_sigma)
+        self.fitted_soh = Belief(assumed.soh, assumed.soh_sigma)
         self._kept = self._now = Mixture.unread(library, soh)  # without and with readings that may be stale
         self._gap_chance: float | None = 1.0  # that the pack moved, until a reading after a gap is kept
         self._full = 1.0  # on the curves: a pack may be charged further than their cells were
@@ -63,10 +63,15 @@ class Candidates:
         return float(weights[MOVED].sum()) if len(weights) > 1 and weights[STAYED].any() else 0.0
 
     @property
+    def wear(self) -> float:
+        """How far the last fit's SOH counts, from 0 to 1."""
+        return float(np.interp(self._assumed_soh - self.fitted_soh.value, _WEAR_SOHS, (0, 1)))
+
+    @property
     def least_soh(self) -> float:
         """That the pack may well have. A fit counts only as far as it shows wear."""
-        soh = min(self._fitted_soh.value, self._assumed_soh)
-        return max(soh - 2 * self._fitted_soh.sigma, soh / 2)
+        soh = min(self.fitted_soh.value, self._assumed_soh)
+        return max(soh - 2 * self.fitted_soh.sigma, soh / 2)
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
@@ -90,7 +95,7 @@ class Candidates:
     def heed(self, fitted_soh: Belief) -> None:
         """Count all the charge again, as if the wear that a fit shows had been assumed from the first."""
         first, sigma = self._first_soh
-        before, self._fitted_soh = self.with_wear(first), fitted_soh
+        before, self.fitted_soh = self.with_wear(first), fitted_soh
         shift = (1 / self.with_wear(first) - 1 / before) * (first**2 / sigma) ** 2
         self._kept, self._now, at_gap = (
             each.shifted(INVERSE_SOH, shift) for each in (self._kept, self._now, self._at_gap[0])
@@ -100,8 +105,7 @@ class Candidates:
 
     def with_wear(self, soh: float) -> float:
         """Moved to the fit's, as far as that shows wear."""
-        fitted = self._fitted_soh.value
-        return soh + float(np.interp(self._assumed_soh - fitted, _WEAR_SOHS, (0, 1))) * (fitted - soh)
+        return soh + self.wear * (self.fitted_soh.value - soh)
 
     def seed(self, soc: Belief) -> None:
         """Go on from an SOC that was found some other way, if the next readings allow it."""

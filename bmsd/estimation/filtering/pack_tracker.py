@@ -164,28 +164,36 @@ class PackTracker:
         self._refresh()
 
     def snapshot(self) -> dict[str, Any]:
-        return {
-            "soc_sigma": self.filter_sigma,
-            "learned_share": self._learned_share,
-            "candidates": self._candidates and self._candidates.snapshot(self.soc - self._soc),
-        } | ({} if self.given.soc is None else {"given_soc": round(self.given.soc, 4)})
+        """It is saved often, so what most packs lack is left out."""
+        saved: dict[str, Any] = {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
+        if candidates := self._candidates:
+            saved["candidates"] = candidates.snapshot(self.soc - self._soc)
+            if self.given.soc is not None:
+                saved["given_soc"] = round(self.given.soc, 4)
+            if candidates.wear:
+                saved["heeded_soh"] = round(candidates.fitted_soh.value, 4)
+        return saved
 
     def restore(self, snapshot: dict[str, Any] | None, *, same_pack: bool) -> None:
-        """After `trust_soc`. With no snapshot, the stored SOC was read off some other curve."""
-        soc = self._filter.soc.value
-        sigma, share, first_soc = self._cell.shape_sigma_at(soc), 1.0, soc
+        """After `trust_soc`, and before `heed`. With no snapshot, the SOC was read off some other curve."""
+        cell, soc = self._cell, self._filter.soc.value
+        sigma, share = cell.shape_sigma_at(soc), 1.0
         if snapshot:
             sigma, share = float(snapshot["soc_sigma"]), float(snapshot["learned_share"])
-            first_soc = float(snapshot.get("given_soc", soc))
-        if not (0 <= sigma < 10 and 0 <= share <= 1 and abs(first_soc) < 10):
-            raise ValueError("the SOC's deviation or its origin is out of range")
-        self._filter.set_soc(Belief(soc, hypot(sigma, self._cell.gap_sigma)))
-        self._learned_share, self._gap_sigma = share, self._cell.gap_sigma
+        # Charge that was counted under another rating is not counted again.
+        counted = snapshot if snapshot and same_pack else {}
+        first_soc, heeded = float(counted.get("given_soc", soc)), float(counted.get("heeded_soh", cell.soh))
+        if not (0 <= sigma < 10 and 0 <= share <= 1 and abs(first_soc) < 2 and 0.1 < heeded < 10):
+            raise ValueError("the SOC's deviation, or what it was counted from, is out of range")
+        self._filter.set_soc(Belief(soc, hypot(sigma, cell.gap_sigma)))
+        self._learned_share, self._gap_sigma = share, cell.gap_sigma
         self.given = GivenSoc(first_soc if share < 1 else None)
         self.given.confirm()
-        self._seed_candidates()
-        if self._candidates and same_pack and snapshot and (saved := snapshot.get("candidates")):
-            self._candidates.restore(saved)
+        if self._candidates:
+            self._candidates.heed(Belief(heeded, cell.soh_sigma))
+            self._seed_candidates()
+            if saved := counted.get("candidates"):
+                self._candidates.restore(saved)
         self._choose_capacity()
         self._refresh()
 

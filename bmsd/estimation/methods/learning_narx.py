@@ -163,6 +163,7 @@ class LearningNarx(Method):
         if soc:
             self.resume(*soc, None)
             self._tracker.restore(snapshot and snapshot["filter"], same_pack=same_pack)
+            self._heed()
             self._publish()
 
     def _check_first_readings(self, c_rate: float, cell_v: float) -> None:
@@ -235,12 +236,15 @@ class LearningNarx(Method):
             self._cell = self.learner.read_by
             self._reader.adopt(self._cell)
             self._tracker.adopt(self._cell)
-        if cell is not self._cell:
-            self._tracker.heed(cell, self.learner.dissent)
+        self._heed()
         if cell.capacity_known or self.learner.swaps:
             self._stored_soh = None
         soh = Belief(cell.soh, cell.soh_sigma) if cell.capacity_known else self._stored_soh
         self.health = Health(*soh, soh_class(soh.value), None) if soh and soh.value <= HIGHEST_SOH else None
+
+    def _heed(self) -> None:
+        if self.learner.cell is not self._cell:
+            self._tracker.heed(self.learner.cell, self.learner.dissent)
 
     def _publish(self) -> None:
         tracker = self._tracker

@@ -142,14 +142,22 @@ def test_a_worn_packs_first_drive_is_counted_again_once_a_fit_shows_the_wear(sha
     assert (errors < 200 * column(estimates, "soc_sigma")).all()
 
 
-def test_a_given_soc_is_counted_again_from_before_a_restart(shared):
+@pytest.mark.parametrize(
+    ("seconds", "first_ah", "archived"),
+    [(2000, 100, True), (5400, 100, True), (5400, 100, False), (3300, 80, True)],
+    ids=["before a fit", "after one", "its archive lost", "rerated"],
+)
+def test_the_wear_is_counted_once_over_a_restart(shared, seconds, first_ah, archived):
     bundle, table, capacity_ah = next(first_day.worn_drives(shared, 0.8))
-    first, second = (Estimator(bundle, capacity_ah=capacity_ah) for _ in range(2))
+    first, second = (Estimator(bundle, capacity_ah=rated_ah) for rated_ah in (first_ah, capacity_ah))
     first.resume(0.99, None)
     samples = bench.samples(table)
-    assert [first.step(sample) for sample in islice(samples, len(table) // 3)][-1].soh is None
-    second.restore(*json.loads(json.dumps([first.snapshot(), first.archive()])))
-    assert [second.step(sample) for sample in samples][-1].soc == pytest.approx(table.soc[-1], abs=0.04)
+    for sample in islice(samples, seconds):
+        first.step(sample)
+    second.restore(*json.loads(json.dumps([first.snapshot(), first.archive() if archived else None])))
+    last = [second.step(sample) for sample in samples][-1]
+    assert last.soh == pytest.approx(0.8, abs=0.05)
+    assert last.soc == pytest.approx(0.99 - table.current_a.sum() / 3600 / last.capacity_ah, abs=0.03)
 
 
 def test_a_first_drive_in_short_trips_ends_where_an_unbroken_one_does():
