@@ -26,7 +26,7 @@ from bmsd.estimation.learning.reader import RestVoltage
 from bmsd.estimation.types import Belief
 
 _USUAL_SOH = Belief(0.95, 0.05)
-# So far below the assumed SOH, a young fit begins to count, and counts in full. Nearer, it is its prior.
+# A young fit leans on the rating. So far below the assumed SOH it begins to count, and counts in full.
 _WEAR_SOHS = (0.02, 0.09)
 _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
