@@ -13,7 +13,7 @@ test: .venv/installed
 	$(DEV)/pytest -n 2 --dist loadfile
 
 test-slow: .venv/installed
-	$(DEV)/pytest -m slow
+	$(DEV)/pytest -m slow $(TESTS)
 
 test-vcan: .venv/installed
 	tests/vcan/run
