@@ -60,7 +60,9 @@ def children(process):
 
 @contextmanager
 def started(*arguments):
-    command = [sys.executable, "-m", "bmsd", *map(str, arguments), "--model", "nmc-48v"]
+    # A shell's background job ignores Ctrl-C, and its children inherit that.
+    python = ["env", "--default-signal=INT", sys.executable]
+    command = [*python, "-m", "bmsd", *map(str, arguments), "--model", "nmc-48v"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
             yield process
