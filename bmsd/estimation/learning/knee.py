@@ -1,4 +1,4 @@
-"""The end of a charge on a flat curve, where the voltage turns sharply up. Few chargers taper there.
+"""The end of a charge on a flat curve, where the voltage turns sharply up, or is held as the current tapers.
 
 A cell that is still above the plateau at a start is full too.
 """
@@ -13,6 +13,8 @@ from bmsd.estimation.model import Floats
 _CHARGING_C_RATE, _CHARGING_S = 0.01, 120  # longer than any braking
 _PLATEAU_SOC, _ABOVE_PLATEAU_V, _RESTED_ABOVE_V = 0.85, 0.11, 0.05
 _TAPERED_C_RATE = 0.12
+_HELD_V, _TAPERED_SHARE = 0.01, 0.5
+_MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _RISE_V, _RISE_SPAN = 0.02, 0.02  # so much within this share of the capacity
 _MARKS = 8
 _RESTED_S = range(3, 8)  # after a start; any load soon brings a full cell to the plateau
@@ -29,6 +31,7 @@ class Knee:
 
     def restart(self) -> None:
         self._above_s: int | None = 0  # since the start, if every second was above the plateau with no charge
+        self._held = (0.0, 0.0)  # a voltage, and the most current that it has driven for a while
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -37,6 +40,21 @@ class Knee:
 
     def push(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1) -> float:
         """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
+        tapered = self._after_taper(-c_rate, cell_v, -recent_c_rate)
+        return self._past_knee(c_rate, cell_v, recent_c_rate, seconds) or tapered
+
+    def _after_taper(self, charging_c_rate: float, cell_v: float, recent_c_rate: float) -> float:
+        """Many owners charge to less than the knee's voltage. A cold cell's plateau lies as high, but there
+        the current keeps up."""
+        held_v, most_c_rate = self._held if abs(cell_v - self._held[0]) < _HELD_V else (cell_v, 0.0)
+        self._held = (held_v, max(most_c_rate, min(charging_c_rate, recent_c_rate)))
+        height = min((cell_v - self._lowest_rested_v) / (self._lowest_v - self._lowest_rested_v), 1.0)
+        c_rate = max(charging_c_rate, recent_c_rate)
+        if not _CHARGING_C_RATE < c_rate < min(_TAPERED_SHARE * most_c_rate, _TAPERED_C_RATE * height):
+            return 0.0
+        return _LEAST_MISSING + _MISSING_PER_C * c_rate + _MISSING_PER_V * max(self._lowest_v - cell_v, 0.0)
+
+    def _past_knee(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> float:
         charging = c_rate <= -_CHARGING_C_RATE
         if self._above_s is not None:
             self._above_s = None if charging or cell_v < self._lowest_rested_v else self._above_s + seconds

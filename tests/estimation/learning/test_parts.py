@@ -80,6 +80,22 @@ def test_the_knee_ends_an_lfp_charge_with_or_without_a_taper():
     assert 0 < missing_after(plateau, (900, -0.05, 3.55, 3.55)) < 0.01
 
 
+@pytest.mark.parametrize("held_v", [3.41, 3.43, 3.448])
+@pytest.mark.parametrize("halving_s", [20, 120])
+def test_a_taper_below_the_knees_voltage_is_a_full_charge(held_v, halving_s):
+    taper = [(halving_s, -0.2 / 2**step, held_v, held_v) for step in range(4)] + [(30, 0, held_v, held_v)] * 9
+    seen = [missing_after((3000, -0.2, 3.36, held_v), *taper[:count]) for count in range(len(taper))]
+    assert seen[0] == 0
+    assert 0 < max(seen) < 0.03
+
+
+def test_a_cold_plateau_is_no_taper_when_the_charger_holds_it_or_stops():
+    charge = (3000, -0.06, 3.39, 3.42)
+    assert missing_after(charge, (3000, -0.04, 3.42, 3.42)) == 0
+    for seconds in (30, 120, 240):
+        assert missing_after(charge, (seconds, -0.015, 3.405, 3.405 - seconds / 20_000)) == 0
+
+
 def test_braking_and_a_step_up_in_the_charger_are_no_knee():
     assert missing_after((600, 0.2, 3.3, 3.3), (40, -1.5, 3.45, 3.55)) == 0
     assert missing_after((3000, -0.2, 3.36, 3.38), (60, -1.0, 3.46, 3.5)) == 0
