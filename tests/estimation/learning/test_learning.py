@@ -204,6 +204,20 @@ def test_lfp_is_counted_from_the_knee_and_its_capacity_found_below_the_plateau()
     assert estimate.soh < 0.87  # the rating alone would say 0.91
 
 
+@pytest.mark.parametrize("offset_a", [0.4, -0.4])
+def test_an_lfp_store_that_floats_at_full_learns_its_sensors_offset(offset_a):
+    spec = replace(LFP, full_v=3.44, current_noise_c=0.0005, cell_noise_v=0.0002)
+    made, pack, errors = borrowed("lfp"), Scenario(spec=spec, soh=0.93, initial_soc=0.9).pack(), []
+    for _ in range(3):
+        for current_a, seconds in ((-12, 10_000), (3, 12_000)):
+            for _ in range(seconds):
+                sample = pack.step(current_a * (0.7 + 0.6 * (pack.time_s // 200 % 2))).sample
+                estimate = made.step(sample._replace(current_a=sample.current_a + offset_a))
+                errors.append(abs(estimate.soc - pack.soc))
+    assert made.learned_cell.offset_c_rate == pytest.approx(offset_a / 40, rel=0.15)
+    assert max(errors[-22_000:]) < 0.02
+
+
 def test_the_time_since_full_outlives_a_restart_where_the_date_is_known():
     made = resumed(learned()[1])
     estimate = run(made, life(200, load=Load.REST, initial_soc=1.0))[-1]

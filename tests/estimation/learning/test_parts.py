@@ -96,6 +96,13 @@ def test_a_cold_plateau_is_no_taper_when_the_charger_holds_it_or_stops():
         assert missing_after(charge, (seconds, -0.015, 3.405, 3.405 - seconds / 20_000)) == 0
 
 
+def test_a_full_cell_stays_full_on_float_and_a_cell_on_its_plateau_does_not_become_so():
+    charge, floating = ((3000, -0.3, 3.38, 3.42), (240, -0.3, 3.42, 3.49)), (2000, 0.005, 3.375, 3.375)
+    assert 0 < missing_after(*charge, floating) <= 0.01
+    assert missing_after(*charge, (2000, 0.01, 3.45, 3.37)) == 0
+    assert missing_after(*charge, (600, 0.2, 3.3, 3.3), (2000, -0.02, 3.375, 3.375)) == 0
+
+
 def test_braking_and_a_step_up_in_the_charger_are_no_knee():
     assert missing_after((600, 0.2, 3.3, 3.3), (40, -1.5, 3.45, 3.55)) == 0
     assert missing_after((3000, -0.2, 3.36, 3.38), (60, -1.0, 3.46, 3.5)) == 0
