@@ -23,6 +23,7 @@ _LAST_CELL = len(SOC_GRID) - 2
 _MIN_SLOPE_V = 0.01
 _MIN_END_SLOPE_V = 0.3
 _STEPS_PER_DEGREE = 2
+_FLAT_SHARE = 0.03  # of the voltage, from 30 to 90 %
 
 Surface = list[list[float]]  # a row for each temperature, a column for each SOC
 
@@ -118,6 +119,12 @@ def rising(volts: Floats) -> Floats:
     from_above = np.minimum.accumulate(level[..., ::-1], axis=-1)[..., ::-1]
     result: Floats = (from_below + from_above) / 2 + ramp
     return result
+
+
+def is_flat(ocv_v: Floats) -> bool:
+    """Whether a curve over SOC_GRID has a plateau like LFP's."""
+    low_v, high_v = np.interp([0.3, 0.9], SOC_GRID, ocv_v)
+    return bool(high_v - low_v < _FLAT_SHARE * high_v)
 
 
 def extend_ocv(volts: Floats, low_soc: float, high_soc: float) -> Floats:

@@ -12,6 +12,7 @@ from bmsd.estimation.advice.advisor import Advisor
 from bmsd.estimation.advice.last_full import LastFull
 from bmsd.estimation.advice.lifetime import Lifetime
 from bmsd.estimation.advice.types import Advice, Extremes, Limits
+from bmsd.estimation.bias import bias_of
 from bmsd.estimation.circuit import PART as CIRCUIT_PART
 from bmsd.estimation.diagnosis.diagnosis import Diagnosis
 from bmsd.estimation.diagnosis.inputs import Inputs, Unusable
@@ -28,9 +29,6 @@ from bmsd.estimation.span import Estimates, News, Span
 from bmsd.estimation.types import Belief, Estimate, InputFault, Sample, Status
 
 STORED_SOC_SIGMA = 0.002
-# What another maker's cell adds to a method that cannot learn it.
-BORROWED_SOC_SIGMA = 0.08  # so that two deviations cover the 15 points that were seen
-BORROWED_SOH_SIGMA = 0.05
 _COAST_S = 3  # how long the SOC is published on the current alone
 _OFF_S = 60
 _MOST_OK_DOUBT = 0.1
@@ -71,7 +69,7 @@ class Estimator:
         build = partial(build_method, method) if isinstance(method, str) else method
         self._build = partial(build, model, Borrowing(learn, limits.max_cell_v) if self.borrowed else None)
         self._method = self._build()
-        self._unadapted = self.borrowed and self._method.learner is None
+        self._bias = bias_of(model, borrowed=self.borrowed, learns=self._method.learner is not None)
         self._inputs = Inputs(cell, self.capacity_ah, self.series)
         self.lifetime, self.last_full = Lifetime(), LastFull()
         self.advisor = (
@@ -130,7 +128,9 @@ class Estimator:
         self._record_span()
         if self.advisor is None:
             return Advice(limits_withheld="the model has no circuit; train it again")
-        sigma = sqrt(max((estimate.soc_sigma or 0.0) ** 2 - self._method.scale_sigma**2, 0.0))
+        # The labels' scale, like a learned one, moves the SOC and the curve's ends together.
+        scale_sigma = self._method.scale_sigma if self.borrowed else self._bias.soc_sigma(estimate.soc or 0.0)
+        sigma = sqrt(max((estimate.soc_sigma or 0.0) ** 2 - scale_sigma**2, 0.0))
         return self.advisor.advise(estimate, sigma, cells, temperatures, cells_missing)
 
     def learning(self) -> Progress | None:
@@ -242,7 +242,7 @@ class Estimator:
             return None
         if self.borrowed:
             return Reference.of_pack(load_library(self._model).unknown_cell)
-        return Reference.of_model(self._model)
+        return Reference.of_model(self._model, self.series)
 
     def _adopt(self, cell: LearnedCell) -> None:
         if self._cell:
@@ -371,7 +371,7 @@ class Estimator:
             status,
             reason,
             soc,
-            hypot(sigma, BORROWED_SOC_SIGMA * self._unadapted, diagnosis.doubt_sigma),
+            hypot(sigma, self._bias.soc_sigma(soc), diagnosis.doubt_sigma),
             display,
         )
         estimate.fault = finding.fault if finding else None
@@ -390,7 +390,7 @@ class Estimator:
         sound = self._diagnosis.sound
         if health := sound.health if sound else method.health:
             estimate.soh, sigma, estimate.soh_class, estimate.soh_evidence_age_s = health
-            estimate.soh_sigma = hypot(sigma, BORROWED_SOH_SIGMA * self._unadapted, self._diagnosis.soh_doubt)
+            estimate.soh_sigma = hypot(sigma, self._bias.soh_sigma, self._diagnosis.soh_doubt)
             estimate.capacity_ah = health.soh * self.capacity_ah
         elif method.learner and method.learner.cell.capacity_known and not sound:
             # Too far above the rating for an SOH.

@@ -43,7 +43,7 @@ def training_set(
         checks.check_sign(checks.check_units(log, capacity_ah, series, note), capacity_ah, note)
         for log in logs
     ]
-    logs = labels.label(logs, capacity_ah, series, starts_full, note)
+    logs, label_bias = labels.label(logs, capacity_ah, series, starts_full, note)
     logs = _without_worn_out(logs, capacity_ah)
     usual_soh = checks.implied_soh(logs, capacity_ah)
 
@@ -61,9 +61,8 @@ def training_set(
 
     soh = _labelled(runs, "soh")
     low, high = np.quantile(soh, [0.03, 0.97])
-    return TrainingSet(
-        runs, _describe(runs, capacity_ah, series, note), float(soh.mean()), high - low > 1.2 * CLASS_WIDTH
-    )
+    cell, aged = _describe(runs, capacity_ah, series, note), high - low > 1.2 * CLASS_WIDTH
+    return TrainingSet(runs, cell, float(soh.mean()), aged, label_bias)
 
 
 def widened(cell: Cell, other: Cell) -> Cell:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from bmsd.errors import InputError
+from bmsd.estimation.bias import Bias
 from bmsd.estimation.learning.progress import capacity_words
 from bmsd.training import learned_labels
 from bmsd.training.checks import Note
@@ -26,11 +27,14 @@ _WHAT_TO_RECORD = (
 )
 
 
-def label(logs: list[Log], capacity_ah: float, series: int, starts_full: bool, note: Note) -> list[Log]:
-    """The logs that have, or could be given, SOC labels."""
+def label(
+    logs: list[Log], capacity_ah: float, series: int, starts_full: bool, note: Note
+) -> tuple[list[Log], Bias | None]:
+    """The logs that have, or could be given, SOC labels, and their bias if they were not measured."""
     full_v = _full_v(logs, capacity_ah)
     labelled: dict[int, Log] = {}
     notes: dict[int, str] = {}
+    bias = None
     counted, wanting = [], []  # the second lack labels, wholly or for a good part
     for number, log in enumerate(logs):
         if not np.isnan(log.table.soc).all():
@@ -49,6 +53,7 @@ def label(logs: list[Log], capacity_ah: float, series: int, starts_full: bool, n
         elif not np.isnan(log.table.reference_soc).all():
             notes[number] = "labelled from reference_soc, so the model can be no better than that figure"
             labelled[number] = log.with_columns(soc=_from_reference(log, capacity_ah))
+            bias = Bias()  # the pack's own scale is then the one that is meant
         else:
             notes[number] = "left out: it has no SOC labels, and shows too little of the pack to learn them"
         if number not in labelled or (
@@ -60,7 +65,9 @@ def label(logs: list[Log], capacity_ah: float, series: int, starts_full: bool, n
     unlabelled = sorted({*wanting, *counted})
     if wanting and (learned := learned_labels.label([logs[n] for n in unlabelled], capacity_ah, series)):
         labelled |= zip(unlabelled, learned[0], strict=True)
-        capacity = capacity_words(learned[1].soh * capacity_ah, learned[1].soh_sigma * capacity_ah)
+        cell = learned[1]
+        bias = Bias(cell.scale_sigma_at(0.0), cell.scale_sigma_at(1.0), cell.soh_sigma)
+        capacity = capacity_words(cell.soh * capacity_ah, cell.soh_sigma * capacity_ah)
         notes |= dict.fromkeys(
             unlabelled, f"labelled by learning the logs as one pack's, which holds {capacity}"
         )
@@ -70,7 +77,7 @@ def label(logs: list[Log], capacity_ah: float, series: int, starts_full: bool, n
         )
     for number, text in notes.items():
         note(f"{logs[number].name}: {text}")
-    return [labelled[number] for number in sorted(labelled)]
+    return [labelled[number] for number in sorted(labelled)], bias
 
 
 def _without_overfull_charges(log: Log, capacity_ah: float, note: Note) -> Log:

@@ -1,8 +1,9 @@
 """The trainers by the name of the part that each makes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
+from bmsd.estimation.bias import LABELS_PART
 from bmsd.estimation.methods.published import SHAPES
 from bmsd.estimation.methods.registry import METHODS
 from bmsd.estimation.model import Model
@@ -66,4 +67,6 @@ def train_parts(
     for name, trainer in TRAINERS.items():
         if name in wanted:
             done[name] = trainer(Job(data, progress, options, done))
+    if data.label_bias:
+        done[LABELS_PART] = Part(asdict(data.label_bias))
     return done

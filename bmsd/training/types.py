@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from bmsd.estimation.bias import Bias
 from bmsd.estimation.model import Cell, Floats
 
 # Called with what is being done and the fraction of it that is done.
@@ -33,6 +34,7 @@ class TrainingSet:
     cell: Cell
     mean_soh: float = 1.0
     aged: bool = False  # whether the logs span enough of a life for a bank and a classifier
+    label_bias: Bias | None = None  # None where the labels were given or counted
 
 
 @dataclass(frozen=True)

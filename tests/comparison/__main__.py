@@ -4,11 +4,13 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import accuracy, advice, faults, first_day, measured, packs, papers
+from tests.comparison import accuracy, advice, faults, first_day, measured, own_models, packs, papers
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "docs" / f"{name}.md" for name in ("accuracy", "faults", "methods", "performance")]
+PAGES = [
+    ROOT / "docs" / f"{name}.md" for name in ("accuracy", "faults", "methods", "performance", "training")
+]
 
 
 def hardware(_):
@@ -23,6 +25,7 @@ SECTIONS = {
     "pack-readings": packs.readings,
     "pack-triggers": packs.triggers,
     "pack-restarts": packs.restarts,
+    "own-models": own_models.table,
     "faults": faults.table,
     "first-day": first_day.drives,
     "first-day-worn": first_day.worn,

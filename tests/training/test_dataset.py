@@ -6,9 +6,12 @@ import pytest
 from bmsd.errors import InputError
 from bmsd.logs.table import Table
 from bmsd.simulation import Load
+from bmsd.training import registry
 from bmsd.training.dataset import training_set
 from bmsd.training.rows import Log
-from tests.drives import column, drive
+from tests.circuits import MemoryModel
+from tests.comparison.bench import quiet
+from tests.drives import column, drive, estimator, run, soc_errors
 
 MEASURED = ("time_s", "current_a", "voltage_v", "temperature_c")
 
@@ -126,12 +129,18 @@ def test_logs_with_no_label_and_no_full_charge_are_labelled_by_the_learner():
         logs.append(Log(f"{day}.csv", Table.of({name: column(part, name) for name in MEASURED})))
     data = training_set(logs, 60, 14, note=notes.append)
     assert all("labelled by learning" in note for note in notes[:2])
-    labels, truth = np.concatenate([run.soc for run in data.runs]), column(rows, "soc")
+    labels, truth = np.concatenate([each.soc for each in data.runs]), column(rows, "soc")
     # The scale is as good as the library's likeness to this invented cell, and the note says how good.
     stated_ah, within_ah = map(float, notes[0].partition("holds ")[2].removesuffix(" Ah").split(" ± "))
     assert 60 * data.mean_soh == pytest.approx(stated_ah, rel=0.01)
     assert abs(stated_ah - 60 * 0.85) < within_ah < 8
     assert np.abs(np.polyval(np.polyfit(labels, truth, 1), labels) - truth).max() < 0.015
+
+    # A model of these logs cannot see the labels' error, so it must have been told.
+    model = MemoryModel(data.cell, registry.train_parts(data, ["ekf"], registry.Options(effort=0.1), quiet))
+    estimates = run(estimator(model, method="ekf"), rows)
+    assert (soc_errors(estimates, rows) < 2 * column(estimates, "soc_sigma"))[120:].mean() > 0.9
+    assert model.parts["labels"]["soh_sigma"] == pytest.approx(within_ah / 120, abs=0.005)
 
 
 def test_learned_labels_follow_a_pack_that_fades():

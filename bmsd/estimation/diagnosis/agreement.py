@@ -4,6 +4,7 @@ Each hypothesis is a count of cells and a capacity, with one of the two as confi
 recent voltages at its best SOC, and earns or loses by how well it fits.
 """
 
+from collections.abc import Sequence
 from math import exp, hypot, log, sqrt
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _REVERSED_SOHS, _MISCOUNTED_SOHS = (-0.8, -1.0), (0.72, 0.79, 0.86, 0.93, 0.97, 
 _MISCOUNTS = 1.03 ** np.arange(-7, 8)  # less is within a voltage sensor's error and the curve's
 _FAR_ABOVE_SHARE = 0.2  # age and a hopeful rating both make a pack smaller than configured
 _REVERSED_ODDS = 0.002
+_TRAINED_COUNT_ODDS = 1.0  # a model of a whole pack most likely serves such a pack
 _CAPACITY_SPREAD = 0.3  # of the logarithm, with heavy tails
 _FULL_SHARE, _FULL_SOCS = 0.5, (0.975, 1.03)  # packs are often full, and seldom at any one other SOC
 _POSSIBLE_SOCS = (-0.04, 1.03)
@@ -73,9 +75,7 @@ class Verdict(NamedTuple):
 class Agreement:
     def __init__(self, reference: Reference, series: int) -> None:
         self._series, self._reference = series, reference
-        others = sorted({round(series * share) for share in _MISCOUNTS} - {series, 0})
-        pairs = [(series, soh) for soh in (*_SOHS, *_REVERSED_SOHS)]
-        pairs += [(count, soh) for count in others for soh in _MISCOUNTED_SOHS]
+        pairs = _hypotheses(reference, series)
         self._counts, self._sohs = np.array(pairs).T
         self._miscounted, self._reversed = self._counts != series, self._sohs < 0
         self._miscounts = np.maximum(np.abs(self._counts - series), 1)
@@ -115,6 +115,7 @@ class Agreement:
             (1.0, usual * ~self._miscounted),
             (reference.capacity_odds, self._unusual * widths / (1 + (logs / _CAPACITY_SPREAD) ** 2)),
             (reference.count_odds, self._miscounted * np.where(usual, 1.0, 0.2) / self._miscounts**2),
+            (_TRAINED_COUNT_ODDS, usual * self._miscounted * (self._counts == reference.trained_series)),
             (_REVERSED_ODDS, self._reversed),
         )
         self._prior = np.log(sum(odds * weights / (weights.sum() or 1) for odds, weights in groups))
@@ -188,7 +189,7 @@ class Agreement:
             sigma = self._reference.resistance_sigma + _RESISTANCE_PER_V * self._laid[-1].error_v
             # A current that reads low, or a rating that is too high, makes the resistance look high too.
             scale /= self._reference.usual_scale
-            apart = np.log(scale * np.where(self._unusual, self._sohs, 1.0)) / sigma
+            apart = np.log(scale * np.where(self._unusual, self._sohs / self._reference.soh, 1.0)) / sigma
             odds -= 2.5 * np.log1p(np.minimum(apart**2, (log(scale) / sigma) ** 2 + 9) / 4)
         chances = np.exp(odds - odds.max()) * ~(self._reversed & sign_is_right) + 1e-300
         chances /= chances.sum()
@@ -274,6 +275,22 @@ class Agreement:
         beyond = np.maximum(np.abs(now + since - socs) - slack, 0.0) / 0.02
         costs = 2.5 * np.log1p((misses**2 + beyond**2) / 4).sum(axis=0)
         return now, np.hypot(1 / np.sqrt(weights.max(axis=0)), 0.02), costs
+
+
+def _hypotheses(reference: Reference, series: int) -> list[tuple[float, float]]:
+    """Each is a count of cells and an SOH. The saved evidence is in this order."""
+    others: Sequence[float] = sorted({round(series * share) for share in _MISCOUNTS} - {series, 0})
+    trained = reference.trained_series or series
+    if trained != series and _MISCOUNTS[0] < trained / series < _MISCOUNTS[-1]:
+        others = _through(others, trained)
+    as_counted = [(series, soh) for soh in (*_through(_SOHS, reference.soh), *_REVERSED_SOHS)]
+    return [*as_counted, *((count, soh) for count in others for soh in _MISCOUNTED_SOHS)]
+
+
+def _through(grid: Sequence[float], value: float) -> list[float]:
+    """With the nearest moved onto `value`, or a wrong hypothesis may fit better than any near the truth."""
+    nearest = min(grid, key=lambda each: abs(each - value), default=None)
+    return [value if each == nearest else each for each in grid]
 
 
 def _beyond(chances: Floats, floor: float) -> float:

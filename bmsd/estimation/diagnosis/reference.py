@@ -1,17 +1,22 @@
 """What the pack is expected to be: the model's own cell, a learned one, or any of its chemistry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bmsd.estimation.circuit import SOC_GRID, Circuit, load_circuit
+from bmsd.estimation.bias import LABELS_PART
+from bmsd.estimation.circuit import SOC_GRID, Circuit, is_flat, load_circuit
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.model import Floats, Model, Range
 
 _SEASONS_C = 5.0  # so wide a range of temperatures shows what they do to the resistance
 _REGION_SOCS = np.linspace(-0.25, 0.25, 11)
 _LEARNED_RATIO = 1.2
+_FLAT_CHARGING_V_PER_C = 0.15
+# Of a circuit that was fitted to a pack in use.
+_FIELD_ERROR_V, _FIELD_SLACK_SOC, _FIELD_PAIRS_SLACK, _FIELD_RESISTANCE_SIGMA = 0.02, 0.03, 0.2, 0.35
 _ANY_CELL_SCALE = 1.5  # the typical cell is a car's, and small or cold ones resist more
+_SAME_COUNT_ODDS = 0.002  # that the count under which a curve was fitted is wrong
 _MOST_SLACK_SOC = 0.11  # each hypothesis is laid at its best SOC, so only the curve's bends count
 
 
@@ -20,6 +25,7 @@ class Reference:
     circuit: Circuit
     error_v: float  # beyond the circuit's own
     slack_soc: Floats  # over SOC_GRID: how far off the SOC that the curve gives may be
+    soh: float  # of the pack that has the circuit's resistances
     usual_sohs: Range  # the method is trusted with these
     possible_sohs: Range  # outside them a setting or the sensor is wrong
     # Before any evidence: of another count of cells, and of a capacity that is not usual.
@@ -32,26 +38,41 @@ class Reference:
     knows_seasons: bool
     knows_full: bool
     knows_steps: bool  # ageing tests are steady and logged slowly, so they show only the whole drop
+    trained_series: int | None = None
 
     @staticmethod
-    def of_model(model: Model) -> "Reference":
+    def of_model(model: Model, series: int) -> "Reference":
         circuit, (coldest_c, hottest_c) = load_circuit(model, "three_rc"), model.cell.temperature_c or (0, 0)
         aged = circuit.ageing(0.8) != 1
-        return Reference(
+        soh = 1.0 if aged else model.parts.get("coulomb", {}).get("soh", 1.0)
+        flat = is_flat(circuit.curves(25.0)[0])
+        exact = Reference(
             circuit,
             error_v=0.005,
             slack_soc=np.full_like(SOC_GRID, 0.02 if aged else 0.005),
-            usual_sohs=(0.55 if aged else 0.92, 1.1),
-            possible_sohs=(0.45 if aged else 0.6, 1.25),
-            count_odds=0.05,
+            soh=soh,
+            usual_sohs=(0.55 if aged else 0.92 * soh, 1.1 * soh),
+            possible_sohs=(0.45 if aged else 0.6 * soh, 1.25 * max(soh, 1.0)),
+            count_odds=_SAME_COUNT_ODDS if series == model.cell.series else 0.05,
             capacity_odds=0.05 if aged else 0.4,
             pairs_slack=0.0,
-            charging_slack_v_per_c=0.0,
+            charging_slack_v_per_c=_FLAT_CHARGING_V_PER_C * flat,
             usual_scale=1.0,
             resistance_sigma=0.5 if aged else 0.05,
             knows_seasons=hottest_c - coldest_c > _SEASONS_C and not aged,
             knows_full=not aged,
             knows_steps=not aged,
+            trained_series=model.cell.series,
+        )
+        if LABELS_PART not in model.parts:
+            return exact
+        return replace(
+            exact,
+            error_v=_FIELD_ERROR_V,
+            slack_soc=np.full_like(SOC_GRID, _FIELD_SLACK_SOC),
+            pairs_slack=_FIELD_PAIRS_SLACK,
+            resistance_sigma=max(exact.resistance_sigma, _FIELD_RESISTANCE_SIGMA),
+            knows_full=flat,
         )
 
     @staticmethod
@@ -60,16 +81,19 @@ class Reference:
         usual = (soh / _LEARNED_RATIO, soh * _LEARNED_RATIO)
         return Reference(
             cell.circuit,
-            error_v=0.02,
-            slack_soc=np.minimum(0.03 + 0.8 * cell.shape_sigma + 0.5 * cell.scale_sigma, _MOST_SLACK_SOC),
+            error_v=_FIELD_ERROR_V,
+            slack_soc=np.minimum(
+                _FIELD_SLACK_SOC + 0.8 * cell.shape_sigma + 0.5 * cell.scale_sigma, _MOST_SLACK_SOC
+            ),
+            soh=1.0,
             usual_sohs=usual,
             possible_sohs=(soh / 1.4, soh * 1.4) if known else (min(0.6, usual[0]), max(1.4, usual[1])),
             # A sloping curve is unknown, or was learned under this count. A plateau is every maker's.
-            count_odds=0.06 if cell.flat else 0.002,
+            count_odds=0.06 if cell.flat else _SAME_COUNT_ODDS,
             capacity_odds=0.05 if known else 0.2,
-            pairs_slack=0.2 if cell.fits else 0.9,
-            charging_slack_v_per_c=0.15 if cell.flat else 0.0,
-            resistance_sigma=0.35 if cell.fits else 0.8,
+            pairs_slack=_FIELD_PAIRS_SLACK if cell.fits else 0.9,
+            charging_slack_v_per_c=_FLAT_CHARGING_V_PER_C * cell.flat,
+            resistance_sigma=_FIELD_RESISTANCE_SIGMA if cell.fits else 0.8,
             usual_scale=1.0 if cell.fits else _ANY_CELL_SCALE,
             knows_seasons=known and cell.seen_c[1] - cell.seen_c[0] > _SEASONS_C,
             knows_full=cell.flat,

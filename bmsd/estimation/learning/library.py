@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from bmsd.estimation.circuit import SOC_GRID, extend_ocv, load_circuit, rising
+from bmsd.estimation.circuit import SOC_GRID, extend_ocv, is_flat, load_circuit, rising
 from bmsd.estimation.learning.cell import TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
 from bmsd.estimation.model import Floats, LibraryCell, Model
 
@@ -22,7 +22,6 @@ _OWN_CELL = (
     0.7  # the chance that the pack is of a user's model's cell after all: it was chosen for being close
 )
 _TYPICAL_SOC = 0.06  # curves further than this from the typical one hardly move it
-_FLAT_SHARE = 0.03  # of the voltage, from 30 to 90 %
 _FURTHEST_SOC = 0.55  # from the typical curve; LMO is 0.4
 _PLATEAU, _FURTHEST_PLATEAU_V = np.abs(SOC_GRID - 0.55) < 0.36, 0.06
 _FURTHEST_SIGMAS = 2.8
@@ -64,8 +63,7 @@ class Library:
         self.first_weights = weights / weights.sum()
         self.typical_v = _typical(self.curves_v, self.weights)  # over SOC_GRID
         self.least_spread = _LEAST_SPREAD_SOC if len(self.curves_v) > 1 else _LONE_SPREAD_SOC
-        low_v, high_v = np.interp([0.3, 0.9], SOC_GRID, self.typical_v)
-        self.flat = bool(high_v - low_v < _FLAT_SHARE * high_v)
+        self.flat = is_flat(self.typical_v)
 
     def explains(self, cell: LearnedCell) -> bool:
         """Whether a cell of the chemistry could have that curve, where it was seen and at full."""

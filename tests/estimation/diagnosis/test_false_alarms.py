@@ -1,9 +1,44 @@
+from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 import pytest
 
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.types import Sample, Status
+from bmsd.training.types import TrainingSet
+from tests.circuits import CELL, plain_run, train
 from tests.comparison.bench import Bench, measured_table, samples
+
+SERIES = 91
+
+
+@cache
+def car_model(soh):
+    runs = [plain_run(seed, soh=soh) for seed in range(3)]
+    return train(TrainingSet(runs, replace(CELL, series=SERIES), soh), "coulomb", "circuit", effort=0.1)
+
+
+def car_estimates(soh, soc, series=SERIES):
+    made, run = Estimator(car_model(soh), method="ekf", series=series), plain_run(9, 2000, soc=soc, soh=soh)
+    made.resume(soh=soh)
+    rows = enumerate(zip(run.c_rate.tolist(), run.cell_v.tolist(), strict=True))
+    return [made.step(Sample(n + 1.0, 2 * c_rate, SERIES * cell_v, 25.0)) for n, (c_rate, cell_v) in rows]
+
+
+@pytest.mark.parametrize(("soh", "soc"), [(1.0, 0.87), (0.78, 0.87), (0.78, 0.6)])
+def test_the_pack_that_a_model_was_trained_on_is_not_doubted(soh, soc):
+    """At 0.87, three cells fewer would be just full."""
+    estimates = car_estimates(soh, soc)[120:]
+    assert {each.status for each in estimates} == {Status.OK}
+    assert max(each.soc_sigma for each in estimates) < 0.02
+
+
+@pytest.mark.parametrize("series", [87, 96])
+def test_the_trained_count_is_named_when_another_is_set(series):
+    estimates = car_estimates(1.0, 0.7, series)[120:]
+    assert all(each.status is not Status.OK for each in estimates)
+    assert f"{SERIES} cells in series" in estimates[-1].reason
 
 
 @pytest.mark.slow
