@@ -43,6 +43,8 @@ _PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
 _BEND_V = 0.003  # of the curve, from knot to knot
 _FADE_WALK, _GROWTH_WALK = 0.008, 0.06  # for each square root of a cycle
 _OFFSET_SIGMA_C_RATE = 0.0003
+# For each step. From a wrong offset, the long rows that show it would at once be taken for strays.
+_OFFSET_DOUBTS_C_RATE = (0.01, 0.003, *[0.0] * 8)
 
 
 def finish(work: Work[Result]) -> Result:
@@ -81,7 +83,7 @@ class Fit:
         )
         values[_HYSTERESIS], values[_OFFSET] = known.hysteresis_v, cell.offset_c_rate
         values[_DIFFUSION] = known.diffusion
-        self._gap_variances = np.zeros(rows.size)
+        self._gap_variances, self._offset_doubt = np.zeros(rows.size), 0.0
         self._covariance = np.zeros((_COUNT, _COUNT))
         self.socs = np.full(rows.size, 0.5)
 
@@ -166,13 +168,14 @@ class Fit:
         """Fit everything."""
         prior = self._prior()
         yield
-        for _ in range(10):
+        for doubt in _OFFSET_DOUBTS_C_RATE:
+            self._offset_doubt = doubt
             # Most sensors have next to no offset, and some a large one.
             prior.free(_OFFSET)
-            prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE, self.offset_c_rate / 3))
+            prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE + doubt, self.offset_c_rate / 3))
             self._judge_gaps()
             yield
-            if (yield from self._step(prior)) < _CONVERGED:
+            if (yield from self._step(prior)) < _CONVERGED and not doubt:
                 break
 
     def _prior(self) -> Prior:
@@ -245,7 +248,8 @@ class Fit:
         return slips
 
     def _tie_variances(self, loosened: float = 1.0) -> Floats:
-        return self.rows.variance + 1e-8 + loosened**2 * self._gap_variances
+        counted = self.rows.variance + (self._offset_doubt * self.rows.hours) ** 2
+        return counted + 1e-8 + loosened**2 * self._gap_variances
 
     def _tie_weights(self, slips: Floats, loosened: float = 1.0) -> Floats:
         weights = robust(slips, self._tie_variances(loosened), 8.0)

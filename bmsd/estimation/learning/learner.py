@@ -29,7 +29,6 @@ _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT, _LAST_ROWS, _TRIED_ROWS = 0.2, 2, 2, 60
 _WORST_ERROR_V = 0.02
-_TELLING_HOURS = 2.0
 _CHECKED_ROWS, _CHECK_EVERY, _STRIKES, _SETTLED_ROWS = 80, 40, 3, 160
 # What makes another pack. The first two are logarithms of a ratio.
 _OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_ERRORS, _OTHER_ERROR_V = 0.1, 0.4, 3.0, 0.01
@@ -292,9 +291,7 @@ def fit_cell(
     rows: Rows, start: LearnedCell, library: Library, known: Known, held_out: slice = NO_ROWS
 ) -> Work[Placed | None]:
     """None if the rows span too little, or no circuit explains them."""
-    # From a wrong offset, a fit would take the full charges for strays and stay there.
-    offset_c_rate = _offset_between_fulls(rows)
-    fit = Fit(rows, start if offset_c_rate is None else replace(start, offset_c_rate=offset_c_rate), held_out)
+    fit = Fit(rows, start, held_out)
     yield
     yield from fit.locate()
     yield from fit.refine()
@@ -303,16 +300,6 @@ def fit_cell(
     placed = yield from place(fit, start.fits + 1, library, known)
     # A plateau is every maker's, so a fit that moves it would hide a wrong count of cells.
     return placed if placed.cell.is_sound() and (not library.flat or library.explains(placed.cell)) else None
-
-
-def _offset_between_fulls(rows: Rows) -> float | None:
-    """What is counted from one full charge to the next, as the median over time."""
-    full = rows.missing > 0
-    drawn = np.diff((np.cumsum(rows.drawn) - rows.top - rows.missing)[full])
-    hours = np.diff(np.cumsum(rows.hours)[full])
-    if hours.sum() < _TELLING_HOURS:
-        return None
-    return float(np.quantile(drawn / hours, 0.5, weights=hours, method="inverted_cdf"))
 
 
 def _both_ways(rows: Rows) -> bool:

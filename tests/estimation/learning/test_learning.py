@@ -205,9 +205,10 @@ def test_lfp_is_counted_from_the_knee_and_its_capacity_found_below_the_plateau()
 
 
 @pytest.mark.parametrize("offset_a", [0.4, -0.4])
-def test_an_lfp_store_that_floats_at_full_learns_its_sensors_offset(offset_a):
-    spec = replace(LFP, full_v=3.44, current_noise_c=0.0005, cell_noise_v=0.0002)
-    made, pack, errors = borrowed("lfp"), Scenario(spec=spec, soh=0.93, initial_soc=0.9).pack(), []
+@pytest.mark.parametrize(("model", "spec"), [("lfp", replace(LFP, full_v=3.44)), ("nmc", BLEND)])
+def test_a_store_that_floats_at_full_learns_its_sensors_offset(model, spec, offset_a):
+    spec = replace(spec, current_noise_c=0.0005, cell_noise_v=0.0002)
+    made, pack, errors = borrowed(model), Scenario(spec=spec, soh=0.93, initial_soc=0.9).pack(), []
     for _ in range(3):
         for current_a, seconds in ((-12, 10_000), (3, 12_000)):
             for _ in range(seconds):
