@@ -8,15 +8,16 @@ from collections import deque
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.learning.hold import Hold
 from bmsd.estimation.model import Floats
 from bmsd.estimation.narx.rest import QUIET_C_RATE
 
 _CHARGING_C_RATE, _CHARGING_S = 0.01, 120  # longer than any braking
 _PLATEAU_SOC, _ABOVE_PLATEAU_V, _RESTED_ABOVE_V = 0.85, 0.11, 0.05
 _TAPERED_C_RATE = 0.12
-_HELD_V, _TAPERED_SHARE = 0.01, 0.5
+_TAPERING_S, _TAPERED_SHARE = 20, 0.5  # a charger that is stopped ramps down sooner
 _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
-_FLOAT_ABOVE_V, _FLOAT_S = 0.025, 1800
+_FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
 _RISE_V, _RISE_SPAN = 0.02, 0.02  # so much within this share of the capacity
 _MARKS = 8
 _RESTED_S = range(3, 8)  # after a start; any load soon brings a full cell to the plateau
@@ -35,7 +36,7 @@ class Knee:
     def restart(self) -> None:
         self._above_s: int | None = 0  # since the start, if every second was above the plateau with no charge
         self._was_full = False  # and has not been back to the plateau
-        self._held_v, self._held_s, self._most_c_rate = 0.0, 0, 0.0  # that this voltage has driven
+        self._hold = Hold()
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -44,32 +45,34 @@ class Knee:
 
     def push(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1) -> float:
         """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
-        if abs(cell_v - self._held_v) > _HELD_V:
-            self._held_v, self._held_s, self._most_c_rate = cell_v, 0, 0.0
-        self._held_s += seconds
-        self._most_c_rate = max(self._most_c_rate, -max(c_rate, recent_c_rate))
+        self._hold.push(c_rate, cell_v, recent_c_rate, seconds)
         missing = (
             self._past_knee(c_rate, cell_v, recent_c_rate, seconds)
-            or self._after_taper(-min(c_rate, recent_c_rate), cell_v)
-            or self._on_float(c_rate, cell_v)
+            or self._after_taper(-min(c_rate, recent_c_rate))
+            or self._on_float(c_rate, recent_c_rate)
         )
         self._was_full = bool(missing) or (self._was_full and cell_v > self._lowest_float_v)
         return missing
 
-    def _on_float(self, c_rate: float, cell_v: float) -> float:
+    def _on_float(self, c_rate: float, recent_c_rate: float) -> float:
         """What is counted there is the sensor's offset."""
-        if self._was_full and self._held_s > _FLOAT_S and abs(c_rate) < QUIET_C_RATE:
-            return _LEAST_MISSING if cell_v > self._lowest_v else _RESTED_MISSING
-        return 0.0
-
-    def _after_taper(self, charging_c_rate: float, cell_v: float) -> float:
-        """Many owners charge to less than the knee's voltage. A cold cell's plateau lies as high, but there
-        the current keeps up."""
-        height = min((cell_v - self._lowest_rested_v) / (self._lowest_v - self._lowest_rested_v), 1.0)
-        tapered_c_rate = min(_TAPERED_SHARE * self._most_c_rate, _TAPERED_C_RATE * height)
-        if not _CHARGING_C_RATE < charging_c_rate < tapered_c_rate:
+        hold = self._hold
+        if not (self._was_full and hold.seconds > _FLOAT_S and abs(c_rate) < QUIET_C_RATE):
             return 0.0
-        short_v = max(self._lowest_v - cell_v, 0.0)
+        # A sensor that reads 1 % high puts the plateau at a low float, so there a drain may be real.
+        if hold.sure_v < self._lowest_rested_v and max(c_rate, recent_c_rate) > _DRAIN_C_RATE:
+            return 0.0
+        return _LEAST_MISSING if hold.sure_v > self._lowest_v else _RESTED_MISSING
+
+    def _after_taper(self, charging_c_rate: float) -> float:
+        """Many owners charge to less than the knee's voltage. A cold cell's plateau lies as high, but there
+        the current keeps up. Under a frozen voltage, it stops with no taper."""
+        hold = self._hold
+        height = min((hold.sure_v - self._lowest_rested_v) / (self._lowest_v - self._lowest_rested_v), 1.0)
+        tapered_c_rate = min(_TAPERED_SHARE * hold.most_c_rate, _TAPERED_C_RATE * height)
+        if hold.tapering_s < _TAPERING_S or not _CHARGING_C_RATE < charging_c_rate < tapered_c_rate:
+            return 0.0
+        short_v = max(self._lowest_v - hold.sure_v, 0.0)
         return _LEAST_MISSING + _MISSING_PER_C * charging_c_rate + _MISSING_PER_V * short_v
 
     def _past_knee(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> float:

@@ -97,10 +97,27 @@ def test_a_cold_plateau_is_no_taper_when_the_charger_holds_it_or_stops():
 
 
 def test_a_full_cell_stays_full_on_float_and_a_cell_on_its_plateau_does_not_become_so():
-    charge, floating = ((3000, -0.3, 3.38, 3.42), (240, -0.3, 3.42, 3.49)), (2000, 0.005, 3.375, 3.375)
+    charge, floating = ((3000, -0.3, 3.38, 3.42), (240, -0.3, 3.42, 3.49)), (2000, -0.005, 3.375, 3.375)
     assert 0 < missing_after(*charge, floating) <= 0.01
     assert missing_after(*charge, (2000, 0.01, 3.45, 3.37)) == 0
     assert missing_after(*charge, (600, 0.2, 3.3, 3.3), (2000, -0.02, 3.375, 3.375)) == 0
+
+
+def test_a_drain_is_a_sensors_offset_only_where_no_plateau_could_read_so_high():
+    charge = (3000, -0.3, 3.38, 3.42), (240, -0.3, 3.42, 3.49), (100, 0.0, 3.49, 3.41)
+    assert missing_after(*charge, (9000, 0.01, 3.41, 3.41)) > 0
+    assert missing_after(*charge, (9000, 0.01, 3.375, 3.375)) == 0
+
+
+def test_a_charge_that_stops_under_a_frozen_voltage_is_not_full():
+    for seconds in (200, 1500, 2500):
+        assert missing_after((3000, -0.4, 3.39, 3.43), (seconds, 0.0, 3.43, 3.43)) == 0
+
+
+def test_a_coarse_voltage_is_not_taken_at_its_word_in_a_taper():
+    taper = [(900, -c_rate, 3.425, 3.425) for c_rate in (0.2, 0.1, 0.06, 0.05, 0.05, 0.05)]
+    assert missing_after((3000, -0.2, 3.4, 3.425), *taper) > 0
+    assert missing_after((3000, -0.2, 3.4, 3.4), *taper) == 0
 
 
 def test_braking_and_a_step_up_in_the_charger_are_no_knee():
