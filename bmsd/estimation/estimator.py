@@ -62,8 +62,8 @@ class Estimator:
         self._model = model
         self.capacity_ah = capacity_ah or cell.capacity_ah
         self.series = series or cell.series
-        own_pack = (self.capacity_ah, self.series) == (cell.capacity_ah, cell.series)
-        self.borrowed = model.shipped and not own_pack if borrowed is None else borrowed
+        self._own_pack = (self.capacity_ah, self.series) == (cell.capacity_ah, cell.series)
+        self.borrowed = model.shipped and not self._own_pack if borrowed is None else borrowed
         self._method_name = method if isinstance(method, str) else ""
         limits = limits or Limits()
         build = partial(build_method, method) if isinstance(method, str) else method
@@ -242,7 +242,7 @@ class Estimator:
             return None
         if self.borrowed:
             return Reference.of_pack(load_library(self._model).unknown_cell)
-        return Reference.of_model(self._model, self.series)
+        return Reference.of_model(self._model, trained_pack=self._own_pack and not self._model.shipped)
 
     def _adopt(self, cell: LearnedCell) -> None:
         if self._cell:

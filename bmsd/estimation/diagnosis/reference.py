@@ -38,10 +38,11 @@ class Reference:
     knows_seasons: bool
     knows_full: bool
     knows_steps: bool  # ageing tests are steady and logged slowly, so they show only the whole drop
-    trained_series: int | None = None
+    trained_series: int | None = None  # where the curve is too vague to show a wrong count
 
     @staticmethod
-    def of_model(model: Model, series: int) -> "Reference":
+    def of_model(model: Model, *, trained_pack: bool) -> "Reference":
+        """`trained_pack` says that the settings are those of the owner's own training logs."""
         circuit, (coldest_c, hottest_c) = load_circuit(model, "three_rc"), model.cell.temperature_c or (0, 0)
         aged = circuit.ageing(0.8) != 1
         soh = 1.0 if aged else model.parts.get("coulomb", {}).get("soh", 1.0)
@@ -53,7 +54,7 @@ class Reference:
             soh=soh,
             usual_sohs=(0.55 if aged else 0.92 * soh, 1.1 * soh),
             possible_sohs=(0.45 if aged else 0.6 * soh, 1.25 * max(soh, 1.0)),
-            count_odds=_SAME_COUNT_ODDS if series == model.cell.series else 0.05,
+            count_odds=_SAME_COUNT_ODDS if trained_pack else 0.05,
             capacity_odds=0.05 if aged else 0.4,
             pairs_slack=0.0,
             charging_slack_v_per_c=_FLAT_CHARGING_V_PER_C * flat,
@@ -62,7 +63,6 @@ class Reference:
             knows_seasons=hottest_c - coldest_c > _SEASONS_C and not aged,
             knows_full=not aged,
             knows_steps=not aged,
-            trained_series=model.cell.series,
         )
         if LABELS_PART not in model.parts:
             return exact
@@ -73,6 +73,7 @@ class Reference:
             pairs_slack=_FIELD_PAIRS_SLACK,
             resistance_sigma=max(exact.resistance_sigma, _FIELD_RESISTANCE_SIGMA),
             knows_full=flat,
+            trained_series=model.cell.series,
         )
 
     @staticmethod
