@@ -45,6 +45,7 @@ _FADE_WALK, _GROWTH_WALK = 0.008, 0.06  # for each square root of a cycle
 _OFFSET_SIGMA_C_RATE = 0.0003
 # For each step. From a wrong offset, the long rows that show it would at once be taken for strays.
 _OFFSET_DOUBTS_C_RATE = (0.01, 0.003, *[0.0] * 8)
+_OFFSET_HOURS = 4.0  # in fewer, an offset adds up to too little to tell
 
 
 def finish(work: Work[Result]) -> Result:
@@ -168,7 +169,8 @@ class Fit:
         """Fit everything."""
         prior = self._prior()
         yield
-        for doubt in _OFFSET_DOUBTS_C_RATE:
+        telling = self.rows.hours.sum() > _OFFSET_HOURS
+        for doubt in (each * telling for each in _OFFSET_DOUBTS_C_RATE):
             self._offset_doubt = doubt
             # Most sensors have next to no offset, and some a large one.
             prior.free(_OFFSET)
