@@ -20,6 +20,7 @@ _FEEDBACK_S = 120  # the loop's longest memory
 _SURENESS = 4  # a power that favours the readings under light load
 _UNSEEN_DISTRUST = 1.3  # a real cell, against those that set the network's deviation
 _UNSEEN_DROP_SHARE = 0.25  # by which a cell of another build may differ from them all
+_GUESSED_DROP_SHARE = 0.6  # before any step of the current; on a sloping curve the candidates allow for that
 _FITTED_SHARE = 0.5  # of the network's correction to a fitted circuit: their errors are of a size
 
 
@@ -101,7 +102,9 @@ class FamilyReader(PackReader):
             correction_v = min(max(_FITTED_SHARE * (rest_v - circuit_v), -circuit.error_v), circuit.error_v)
             return RestVoltage(circuit.cell_v + correction_v, *circuit[1:])
         error_v = hypot(_UNSEEN_DISTRUST * exp(log_sigma_v), max(cell.error_v, self._least_error_v()))
-        return RestVoltage(rest_v, hypot(error_v, _UNSEEN_DROP_SHARE * added_v), 0.0, added_v)
+        guessed = cell.flat and observer.response.resistance_v_per_c is None
+        share = _GUESSED_DROP_SHARE if guessed else _UNSEEN_DROP_SHARE
+        return RestVoltage(rest_v, hypot(error_v, share * added_v), 0.0, added_v)
 
     def _close_loop(self, soc: float, error_v: float) -> float:
         """Blend the reading with the last SOC and the charge since. A young past is soon outdated."""

@@ -204,6 +204,16 @@ def test_lfp_is_counted_from_the_knee_and_its_capacity_found_below_the_plateau()
     assert estimate.soh < 0.87  # the rating alone would say 0.91
 
 
+@pytest.mark.parametrize("given", [False, True])
+def test_lfp_joined_under_a_steady_load_is_not_judged_by_a_guessed_resistance(given):
+    pack = Scenario(spec=LFP, initial_soc=0.6).pack()
+    made = borrowed("lfp", soc=pack.soc if given else None)
+    rows = [pack.step(current_a) for current_a in [40] * 600 + [0] * 600]
+    estimates = run(made, rows)
+    limits = 0.01 if given else 2 * column(estimates, "soc_sigma")
+    assert (soc_errors(estimates, rows) < limits)[0 if given else 120 :].all()
+
+
 @pytest.mark.parametrize("offset_a", [0.4, -0.4])
 @pytest.mark.parametrize(("model", "spec"), [("lfp", replace(LFP, full_v=3.44)), ("nmc", BLEND)])
 def test_a_store_that_floats_at_full_learns_its_sensors_offset(model, spec, offset_a):
