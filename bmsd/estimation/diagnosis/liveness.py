@@ -3,6 +3,7 @@
 from collections import deque
 
 from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
+from bmsd.estimation.diagnosis.unanswered import UnansweredStep
 
 _LEAST_RESISTANCE_V_PER_C = 0.02  # until one has been measured
 # Of the voltage signal: a change of so many counts cannot hide in its rounding, nor come from it.
@@ -52,14 +53,17 @@ class StillVoltage:
         self._response, self._resolution = response, resolution
         self.flattest_v = 0.0  # the least that the whole capacity may move the voltage
         self._recent: deque[float] = deque(maxlen=_ONSET_S)
+        self._step = UnansweredStep()
         self._usual_hold_s = 0.0  # a slow sender's
         self._cell_v = self._c_rate = self._marked_c_rate = self._charge = self._relaxing_v = 0.0
         self._alone = False  # the current has changed meanwhile
+        self._deaf = False  # to its swings, or to the charge that it moved
         self.seconds = 0
         self.suspect = self.frozen = self.repeated = False
 
     def interrupt(self) -> None:
         self._recent.clear()
+        self._step.interrupt()
 
     def push(self, c_rate: float, cell_v: float, seconds: int) -> None:
         if not -_SAME_V < cell_v - self._cell_v < _SAME_V:
@@ -67,6 +71,7 @@ class StillVoltage:
                 self._end()
             self._cell_v = cell_v
             self._recent.append(c_rate)
+            self._step.moved(c_rate, cell_v)
             if not (seconds := seconds - 1):
                 return
         if not self.seconds:
@@ -75,6 +80,7 @@ class StillVoltage:
         if self.seconds - seconds < _HELD_S <= self.seconds:
             self._resolution.add_held(cell_v)
         hidden_v = _HIDDEN_COUNTS * self._resolution.cell_v
+        self._step.stood(c_rate, seconds, self.seconds, hidden_v + _LEAST_V, self._resistance)
         self._alone = self._alone or abs(c_rate - self._c_rate) > _SAME_C_RATE
         if self._alone:
             self._swings.push(c_rate, max((hidden_v + _LEAST_V) / self._resistance, _LEAST_C_RATE))
@@ -89,8 +95,9 @@ class StillVoltage:
         # A resistive cell's taper is slow, and makes up for much.
         tapered_v = _LASTING_DROPS * self._resistance * (c_rate - self._marked_c_rate) * (c_rate < 0)
         overdue = (abs(self._charge) - _LEAST_CHARGE) * self.flattest_v > hidden_v + _LEAST_V + tapered_v
-        self.suspect = self.suspect or overdue or self._swings.turns >= _TURNS
-        self.frozen = self.suspect and self.seconds >= _FROZEN_S
+        self._deaf = self._deaf or overdue or self._swings.turns >= _TURNS
+        self.suspect = self._deaf or self._step.seconds >= _SUSPECT_S
+        self.frozen = (self.seconds if self._deaf else self._step.seconds) >= _FROZEN_S
         self.repeated = (
             not self._alone
             and self._relaxing_v > (0.0 if overdue else hidden_v)
@@ -99,7 +106,7 @@ class StillVoltage:
 
     def _begin(self, c_rate: float) -> None:
         self._resistance = max(self._response.resistance_v_per_c or 0.0, _LEAST_RESISTANCE_V_PER_C)
-        self._swings, self._alone = Zigzag(c_rate), False
+        self._swings, self._alone, self._deaf = Zigzag(c_rate), False, False
         self._c_rate = self._marked_c_rate = c_rate
         self._charge = 0.0
         step = max(max(self._recent) - c_rate, c_rate - min(self._recent)) if self._recent else 0.0

@@ -1,6 +1,7 @@
 """Faulty signals and settings, on measured drives of the shipped models' cells and on a learned real pack."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,8 +11,9 @@ import pytest
 from bmsd.estimation.types import InputFault, Sample, Status
 from bmsd.logs.table import Table
 from bmsd.logs.table import samples as samples_of
+from bmsd.simulation import Scenario
 from tests.comparison.faults import outcome, with_fault
-from tests.drives import column, drive, estimator, run
+from tests.drives import column, drive, estimator, run, soc_errors
 from tests.estimation.learning.test_learning import LFP
 from tests.faults import changed, during, frozen, late, signal_faults
 
@@ -167,6 +169,24 @@ def test_without_a_changing_load(current_a, cell_v, fault):
     made = own("nmc", 0.55)
     estimates = [made.step(sample) for sample in steady(3600, current_a, cell_v)]
     assert faults_of(estimates) == {None, fault}
+
+
+@pytest.mark.parametrize("frozen_before_s", [None, 1, 30])
+@pytest.mark.parametrize(("soc", "before_a", "after_a"), [(0.3, -40, 0), (0.8, 40, 0), (0.7, 0, 20)])
+def test_a_voltage_that_freezes_before_one_step_of_the_current(soc, before_a, after_a, frozen_before_s):
+    """On a simulated LFP pack, the drop that stays in it would pass for a full or an empty cell."""
+    spec = replace(LFP, r0_v_per_c=0.08, fast_rc=(0.016, 8.0), slow_rc=(0.024, 110.0))
+    pack = Scenario(spec=spec, soh=0.95, initial_soc=soc).pack()
+    pulses = ([12] * 10 + [0] * 10) * 15
+    rows = [pack.step(current_a) for current_a in pulses + [before_a] * 600 + [after_a] * 900]
+    samples = [row.sample._replace(voltage_v=round(row.voltage_v, 1)) for row in rows]
+    if frozen_before_s:
+        samples = during(samples, 900 - frozen_before_s, len(samples), frozen("voltage_v"))
+    made = estimator("lfp", soc, 0.95, capacity_ah=40, series=14)
+    estimates = [made.step(sample) for sample in samples]
+    assert faults_of(estimates[:900]) == {None}
+    assert faults_of(estimates[990:]) == {InputFault.VOLTAGE_FROZEN if frozen_before_s else None}
+    assert soc_errors(estimates, rows)[990:].max() < 0.02
 
 
 def test_frames_repeated_for_long_leave_the_soc_unknown(shared):
