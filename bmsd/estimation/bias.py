@@ -22,6 +22,18 @@ class Bias:
 
 # To a method that cannot learn it. Two deviations cover the 15 points that were seen.
 _ANOTHER_MAKERS_CELL = Bias(0.08, 0.08, 0.05)
+_FIELD_RMSE, _BEST_FIELD_RMSE = 0.0125, 0.005
+
+
+def capacity_distrust(model: Model, validation_rmse: float) -> float:
+    """How far a tracked capacity errs, in its own deviations.
+
+    A network of a vehicle's logs misses the slope of whole stretches of the curve, however well it fits
+    their labels, and the filter takes that for evidence of the capacity.
+    """
+    if LABELS_PART not in model.parts:
+        return 1.0
+    return max(_FIELD_RMSE / max(validation_rmse, _BEST_FIELD_RMSE), 1.0)
 
 
 def bias_of(model: Model, *, borrowed: bool, learns: bool) -> Bias:

@@ -1,6 +1,10 @@
+from copy import copy
+
 import numpy as np
 import pytest
 
+from bmsd.bundle import load_bundle
+from bmsd.estimation.bias import LABELS_PART
 from bmsd.estimation.filtering.anchors import EMPTY_SOC, Anchors, Empty, Full
 from bmsd.estimation.health import trigger
 from bmsd.estimation.health.classes import soh_class
@@ -8,6 +12,8 @@ from bmsd.estimation.health.evidence import ClassEvidence
 from bmsd.estimation.health.tracker import HealthTracker
 from bmsd.estimation.narx.features import NAMES, Features
 from bmsd.estimation.types import Belief
+from tests.drives import estimator
+from tests.estimation.diagnosis.test_faults import DRIVES, SERIES, measured
 
 
 @pytest.mark.parametrize(
@@ -33,6 +39,20 @@ def test_a_stored_figure_stands_until_the_evidence_is_good_or_against_it():
     assert tracker.health.soh == 1.0
     tracker.update(Belief(0.8, 0.05), None, 10)
     assert tracker.health.soh == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize(("validation_rmse", "waits"), [(0.009, True), (0.025, False)])
+def test_a_close_fit_to_a_vehicles_logs_gives_no_soh_from_a_short_stretch(shared, validation_rmse, waits):
+    samples, _ = measured(shared, DRIVES["nmc"][0], 9000)
+
+    def seconds_without_soh(model):
+        made = estimator(model, capacity_ah=120, series=SERIES, borrowed=False)
+        return sum(made.step(sample).soh is None for sample in samples)
+
+    field = copy(load_bundle("nmc"))
+    parts = {LABELS_PART: {}, "narx": field.parts["narx"] | {"validation_rmse": validation_rmse}}
+    field.manifest = field.manifest.model_copy(update={"parts": field.parts | parts})
+    assert (seconds_without_soh(field) > seconds_without_soh("nmc") + 600) is waits
 
 
 def test_one_odd_buffer_does_not_move_the_class():

@@ -17,8 +17,9 @@ _MAX_HYSTERESIS = 0.005
 class HealthTracker:
     """What is published: nothing, or a stored figure, until the evidence is good enough."""
 
-    def __init__(self, *, classified: bool = True) -> None:
+    def __init__(self, *, classified: bool = True, distrust: float = 1.0) -> None:
         self._classified = classified  # whether better evidence than the capacity's is worth waiting for
+        self._distrust = distrust  # of the tracked capacity
         self.health: Health | None = None
         self.stored: float | None = None
         self._evidence_age_s: float | None = None
@@ -44,7 +45,7 @@ class HealthTracker:
     def update(self, capacity: Belief | None, classifier: Belief | None, seconds: float) -> None:
         self._age(capacity, seconds)
         if capacity:
-            capacity = Belief(capacity.value, hypot(capacity.sigma, _TRACKED_SIGMA_FLOOR))
+            capacity = Belief(capacity.value, hypot(self._distrust * capacity.sigma, _TRACKED_SIGMA_FLOOR))
             counted = self._counted
             if counted and abs(counted.value - capacity.value) > 3 * hypot(counted.sigma, capacity.sigma):
                 self._counted = None

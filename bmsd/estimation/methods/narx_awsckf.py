@@ -25,12 +25,13 @@ _ALWAYS_NEW = Health(1.0, 0.0, 1, None)
 
 
 class NarxAwsckf(Method):
-    def __init__(self, bank: Bank, trained_soh: float, parts: Ablation) -> None:
+    def __init__(self, bank: Bank, trained_soh: float, parts: Ablation, capacity_distrust: float) -> None:
         self._bank, self._parts = bank, parts
         soh = Belief(trained_soh, UNKNOWN_SOH_SIGMA if bank.aged else SAME_AGE_SOH_SIGMA)
         self._tracker = SocTracker(soh, adaptive=parts.adaptation)
         self._anchors = Anchors(bank.parameters.full, bank.parameters.empty)
-        self._health = HealthTracker(classified=bank.evidence is not None and parts.classifier)
+        classified = bank.evidence is not None and parts.classifier
+        self._health = HealthTracker(classified=classified, distrust=capacity_distrust)
         self._soh = trained_soh  # that the bank counts with
         self._coasted_s = 0
         self._mark_sound()

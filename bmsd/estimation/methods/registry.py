@@ -9,6 +9,7 @@ import numpy as np
 
 from bmsd.errors import InputError
 from bmsd.estimation import circuit
+from bmsd.estimation.bias import capacity_distrust
 from bmsd.estimation.health import trigger
 from bmsd.estimation.learning.family_reader import FamilyReader
 from bmsd.estimation.learning.reader import PackReader
@@ -60,7 +61,8 @@ def _reader(model: Model, parts: Ablation) -> PackReader:
 def narx_awsckf(model: Model, borrowing: Borrowing | None = None, parts: Ablation = Ablation()) -> Method:  # noqa: B008
     if borrowing and circuit.PART in model.parts:
         return LearningNarx(model, _reader(model, parts), borrowing, adaptive=parts.adaptation)
-    return NarxAwsckf(*_bank(model), parts)
+    bank, trained_soh = _bank(model)
+    return NarxAwsckf(bank, trained_soh, parts, capacity_distrust(model, bank.parameters.validation_rmse))
 
 
 def _coulomb(model: Model) -> Method:
