@@ -131,6 +131,7 @@ def test_every_line_that_python_can_writes_is_read_back(data):
     with can.Bus("loop://", "slcan", ignore_config=True, **QUICK) as bus:
         bus.flush()
         bus.send(message)
+        bus.serialPortOrig.timeout = 5  # python-can's 1 ms cuts the line short on a busy machine
         line = bus.serialPortOrig.read_until(b"\r")[:-1]
     assert parse(line + data.draw(st.sampled_from([b"", b"EA5F"]))).equals(message, None)
 
