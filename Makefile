@@ -9,6 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv-demo/installed
 	.venv-demo/bin/bmsd demo
 
+# Two test processes run at once, and idle BLAS threads spin on the other's core.
+test test-slow: export OPENBLAS_NUM_THREADS := 1
+
 test: .venv/installed
 	$(DEV)/pytest -n 2 --dist loadfile
 
