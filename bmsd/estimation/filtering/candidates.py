@@ -19,6 +19,7 @@ from bmsd.estimation.filtering.mixture import (
     STAYED,
     Mixture,
 )
+from bmsd.estimation.filtering.wear import Wear
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import STALE_S
@@ -26,8 +27,6 @@ from bmsd.estimation.learning.reader import RestVoltage
 from bmsd.estimation.types import Belief
 
 _USUAL_SOH = Belief(0.95, 0.05)
-# A young fit leans on the rating. So far below the assumed SOH it begins to count, and counts in full.
-_WEAR_SOHS = (0.02, 0.09)
 _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
 _STEP_SOC, _LONGEST_STEP_S = 0.01, 300  # readings are averaged over so much
@@ -45,8 +44,8 @@ class Candidates:
     def __init__(self, library: Library, assumed: LearnedCell) -> None:
         """`assumed` is the library's unknown cell, or that with a given capacity."""
         soh = _USUAL_SOH if assumed is library.unknown_cell else Belief(assumed.soh, assumed.soh_sigma)
-        self._library, self._first_soh, self._assumed_soh = library, soh, assumed.soh
-        self.fitted_soh = Belief(assumed.soh, assumed.soh_sigma)
+        self._library, self._first_soh = library, soh
+        self.wear = Wear(assumed.soh, Belief(assumed.soh, assumed.soh_sigma))
         self._kept = self._now = Mixture.unread(library, soh)  # without and with readings that may be stale
         self._gap_chance: float | None = 1.0  # that the pack moved, until a reading after a gap is kept
         self._full = 1.0  # on the curves: a pack may be charged further than their cells were
@@ -61,17 +60,6 @@ class Candidates:
         """That the pack was charged or driven in the last gap. 0 if nothing was known before it."""
         weights = self._now.weights
         return float(weights[MOVED].sum()) if len(weights) > 1 and weights[STAYED].any() else 0.0
-
-    @property
-    def wear(self) -> float:
-        """How far the last fit's SOH counts, from 0 to 1."""
-        return float(np.interp(self._assumed_soh - self.fitted_soh.value, _WEAR_SOHS, (0, 1)))
-
-    @property
-    def least_soh(self) -> float:
-        """That the pack may well have. A fit counts only as far as it shows wear."""
-        soh = min(self.fitted_soh.value, self._assumed_soh)
-        return max(soh - 2 * self.fitted_soh.sigma, soh / 2)
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
@@ -95,17 +83,13 @@ class Candidates:
     def heed(self, fitted_soh: Belief) -> None:
         """Count all the charge again, as if the wear that a fit shows had been assumed from the first."""
         first, sigma = self._first_soh
-        before, self.fitted_soh = self.with_wear(first), fitted_soh
-        shift = (1 / self.with_wear(first) - 1 / before) * (first**2 / sigma) ** 2
+        before, self.wear = self.wear, self.wear._replace(fitted_soh=fitted_soh)
+        shift = (1 / self.wear.applied_to(first) - 1 / before.applied_to(first)) * (first**2 / sigma) ** 2
         self._kept, self._now, at_gap = (
             each.shifted(INVERSE_SOH, shift) for each in (self._kept, self._now, self._at_gap[0])
         )
         self._at_gap = (at_gap, *self._at_gap[1:])
         self._conclude()
-
-    def with_wear(self, soh: float) -> float:
-        """Moved to the fit's, as far as that shows wear."""
-        return soh + self.wear * (self.fitted_soh.value - soh)
 
     def seed(self, soc: Belief) -> None:
         """Go on from an SOC that was found some other way, if the next readings allow it."""

@@ -1,11 +1,12 @@
 """An SOC that was given from outside, and the doubt of it until the readings confirm it."""
 
-from math import hypot, sqrt
+from math import copysign, hypot, sqrt
 
 from bmsd.estimation.types import Belief
 
 _CONFIRMED, _OUTDATED = 0.025, 0.7  # chances that it is out of date
 _DISPUTED_SIGMA = 0.05  # that such a chance adds
+_AHEAD_SIGMAS = 1.5  # a reading seldom shows all that a count lags by
 
 
 class GivenSoc:
@@ -14,6 +15,7 @@ class GivenSoc:
         self.soc = soc
         self._chance = None if soc is None else 0.0  # that it is out of date, until it is confirmed
         self.disputed = False  # a reading is far from it, though some rare cell would read so
+        self._ahead_soc = 0.0  # the most that a reading has run ahead of the count, as a worn pack's does
 
     @property
     def unconfirmed(self) -> bool:
@@ -25,6 +27,29 @@ class GivenSoc:
 
     def confirm(self) -> None:
         self._chance, self.disputed = None, False
+
+    def move_to(self, soc: float) -> None:
+        """The count goes on from a full charge."""
+        self.soc, self._ahead_soc = None if self.soc is None else soc, 0.0
+        self.confirm()
+
+    def count_again(self, soc: float, stretch: float) -> float:
+        """What `soc` would be, had each charge counted `stretch` times as much."""
+        assert self.soc is not None
+        self._ahead_soc = 0.0
+        return self.soc + (soc - self.soc) * stretch
+
+    def compare(self, soc: float, reading: Belief) -> None:
+        if self.soc is not None:
+            ahead_soc = copysign(1, soc - self.soc) * (reading.value - soc) - reading.sigma
+            # No pack that is still in use has lost more than half.
+            self._ahead_soc = max(self._ahead_soc, min(ahead_soc, abs(soc - self.soc)))
+
+    def drift_sigma(self, soc: float, fade: float, reading: Belief) -> float:
+        """Of the count since, if each charge may move the SOC by a share of `fade` more."""
+        assert self.soc is not None
+        read_sigma = hypot(reading.sigma, reading.value - soc)
+        return max(min(abs(soc - self.soc) * fade / 2, read_sigma), self._ahead_soc / _AHEAD_SIGMAS)
 
     def judge_by_candidates(self, chance: float, apart_soc: float) -> None:
         """They weigh all the readings each time, so none confirms it for good."""

@@ -9,6 +9,7 @@ from bmsd.estimation.filtering.given import GivenSoc
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
 from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
 from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
+from bmsd.estimation.filtering.wear import Wear
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.reader import PackReading
@@ -19,6 +20,7 @@ _YOUNG_SPAN_S, _SPAN_S = 10, 30
 _OFFSET_SIGMA_C_RATE = 0.001  # about the learned offset
 _LEARNED_SOH_SIGMA = 0.01  # the learned curve is in the learned capacity's terms, however wrong that is
 _KNOWN_SOH_SIGMA = 0.025
+_UNTOLD_SOH = 0.9  # that a fit gives while it has seen only a plateau
 _PLATEAU_SOC = 0.08  # a reading much vaguer than this is a bound, and no hint of the middle
 _CURVE_SPAN_SOC = 1.5  # over which the error of a wrong curve renews itself
 _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts as so many
@@ -82,14 +84,16 @@ class PackTracker:
     def adopt(self, cell: LearnedCell) -> None:
         """Carry the SOC over to a better known cell, as far as it rested on the old one."""
         old, self._cell, (soc, sigma) = self._cell, cell, self._filter.soc
+        self._candidates = None if cell.fits or cell.flat else Candidates(self._library, cell)
+        self._dissent, before = 0.0, self._filter.soh.value
+        self._choose_capacity()
         shift = self._learned_share * (cell.same_soc(old, soc) - soc)
+        if cell.flat and self.given.soc is not None:
+            shift = self.given.count_again(soc, before / self._filter.soh.value) - soc
         sigma = hypot(sigma, shift / 2, self._learned_share * old.shape_sigma_at(soc))
         if not (cell.flat or old.seen_soc[0] < soc < old.seen_soc[1]):
             shift = 0.0  # there the old curve was a guess, which the SOC did not follow
         self._filter.set_soc(Belief(soc + shift, min(sigma, UNKNOWN_SOC.sigma)))
-        self._candidates = None if cell.fits or cell.flat else Candidates(self._library, cell)
-        self._dissent = 0.0
-        self._choose_capacity()
         self._filter.set_offset(Belief(cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
         self._refresh()
 
@@ -101,8 +105,9 @@ class PackTracker:
             self._candidates.heed(Belief(fit.soh, fit.soh_sigma))
             (soc, sigma), before = self._filter.soc, self._filter.soh.value
             self._choose_capacity()
-            if (first := self.given.soc) is not None:
-                self._filter.set_soc(Belief(first + (soc - first) * before / self._filter.soh.value, sigma))
+            if self.given.soc is not None:
+                soc = self.given.count_again(soc, before / self._filter.soh.value)
+                self._filter.set_soc(Belief(soc, sigma))
             self._refresh()
 
     def count(self, c_rate: float, variance: float, seconds: int) -> None:
@@ -119,9 +124,13 @@ class PackTracker:
             self._follow(self._candidates, reading, max(seconds, 1))
         elif reading:
             self._take(reading, max(seconds, 1))
+        if reading:
+            self.given.compare(
+                self._filter.soc.value, Belief(reading.soc, reading.noise_sigma * self._cell.flat)
+            )
         if full:
             self._filter.read_soc(full)
-            self.given.confirm()
+            self.given.move_to(full.value)
             self.start.stop_following()
         elif self._cell.flat and self._filter.soc.value > 1:
             self._filter.set_soc(Belief(1.0, self._filter.soc.sigma))
@@ -166,12 +175,12 @@ class PackTracker:
     def snapshot(self) -> dict[str, Any]:
         """It is saved often, so what most packs lack is left out."""
         saved: dict[str, Any] = {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
+        if self._wear and self.given.soc is not None:
+            saved["given_soc"] = round(self.given.soc, 4)
         if candidates := self._candidates:
             saved["candidates"] = candidates.snapshot(self.soc - self._soc)
-            if self.given.soc is not None:
-                saved["given_soc"] = round(self.given.soc, 4)
-            if candidates.wear:
-                saved["heeded_soh"] = round(candidates.fitted_soh.value, 4)
+            if candidates.wear.share:
+                saved["heeded_soh"] = round(candidates.wear.fitted_soh.value, 4)
         return saved
 
     def restore(self, snapshot: dict[str, Any] | None, *, same_pack: bool) -> None:
@@ -203,16 +212,17 @@ class PackTracker:
 
     def _choose_capacity(self) -> None:
         """A given SOC is a share of the rating, so it is counted with that as far as the pack allows."""
-        cell, candidates = self._cell, self._candidates
-        given = float(self.given.soc is not None) if candidates else 1 - self._learned_share
+        cell, wear = self._cell, self._wear
+        # With no voltage to follow, that must last for a whole discharge.
+        given = min((1 - self._learned_share) * (2 if cell.flat else 1), 1.0)
+        if self._candidates:
+            given = float(self.given.soc is not None)
         allowed = sqrt(max(cell.soh_sigma**2 - _KNOWN_SOH_SIGMA**2, 0.0))
         soh = cell.soh + given * min(max(1 - cell.soh, -allowed), allowed)
         learned_sigma = _LEARNED_SOH_SIGMA if cell.fits or cell.flat else cell.soh_sigma
         # Most packs hold less than that, which is a doubt besides.
         given_sigma = hypot(given * cell.soh_sigma, soh - cell.soh)
-        self._filter.set_soh(
-            Belief(candidates.with_wear(soh) if candidates else soh, max(learned_sigma, given_sigma))
-        )
+        self._filter.set_soh(Belief(wear.applied_to(soh) if wear else soh, max(learned_sigma, given_sigma)))
 
     def _catch_up(self) -> int:
         seconds, c_rate_s = self._uncounted_s, self._uncounted_c_rate
@@ -251,8 +261,8 @@ class PackTracker:
             apart_soc = reading.soc - self._filter.soc.value
             self.given.judge_by_reading(self._chance_outdated(reading), apart_soc, reading.noise_sigma)
         # Against a given SOC, a reading also has the error of the learned scale.
-        scale_sigma = (1 - self._learned_share) * self._cell.scale_sigma_at(reading.soc)
-        reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, 2 * scale_sigma))
+        scale_sigma = (1 - self._learned_share) * self._scale_sigma_of(reading)
+        reading = reading._replace(shape_sigma=hypot(reading.shape_sigma, scale_sigma))
         soc, noise_sigma, shape_sigma, *_ = reading
         # On a plateau the SOC is anywhere between the bounds. Elsewhere the next readings are to decide.
         widened = 3.0 if noise_sigma < _PLATEAU_SOC else 0.6 if self._cell.flat else 1.0
@@ -276,6 +286,21 @@ class PackTracker:
         # No averaging removes a plateau's few lasting millivolts.
         self._noise_share = 0.0 if self._cell.flat else (noise_sigma / sigma) ** 2
         self._filter.read((soc, sigma, 0.0, 0.0), 1.0, weight)
+
+    def _scale_sigma_of(self, reading: PackReading) -> float:
+        cell = self._cell
+        sigma = 2 * cell.scale_sigma_at(reading.soc)
+        # A mild knee is near empty at any capacity, until the curve is drawn to a count from full.
+        knee_sigma = hypot(reading.cold_sigma, cell.full_seen * (self._filter.soh.value / cell.soh - 1))
+        return min(sigma, knee_sigma) if cell.flat else sigma
+
+    @property
+    def _wear(self) -> Wear | None:
+        """None once a learned curve can tell the SOC."""
+        if self._candidates:
+            return self._candidates.wear
+        cell = self._cell
+        return Wear(max(_UNTOLD_SOH, cell.soh), Belief(cell.soh, cell.soh_sigma)) if cell.flat else None
 
     @property
     def _young(self) -> bool:
@@ -316,11 +341,10 @@ class PackTracker:
         shape_sigma = self._learned_share * self._cell.shape_sigma_at(soc)
         self.scale_sigma = self._learned_share * max(self._cell.scale_sigma_at(soc), self._dissent)
         self.sigma = hypot(max(sigma, shape_sigma), self.scale_sigma)
-        if self._candidates and self.given.soc is not None:
+        if self.given.soc is not None and (wear := self._wear):
             # The candidates count too, so that they agree says little of the capacity.
-            fade = self._filter.soh.value / self._candidates.least_soh - 1
-            read_sigma = hypot(self._reading.sigma, self._reading.value - soc)
-            self.sigma = max(self.sigma, min(abs(soc - self.given.soc) * fade / 2, read_sigma))
+            fade = self._filter.soh.value / wear.least_soh - 1
+            self.sigma = max(self.sigma, self.given.drift_sigma(soc, fade, self._reading))
         if not self._contradicted_s:
             self.sigma = hypot(self.sigma, self.given.doubt_sigma(soc, self._reading, flat=self._cell.flat))
 

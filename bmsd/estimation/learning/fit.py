@@ -36,7 +36,10 @@ _CONVERGED = 1.0
 _MIN_ERROR_V, _ROUGHEST_V = 0.002, 0.004
 _ALIKE_ROWS = 6.0  # so many neighbours share one error of voltage
 _ROWS_PER_ALIKE = 40  # in a first pass over the curve, what they share becomes the curve
-_DROP_SHARE = 0.15  # that no circuit gets right
+_DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all rows, and of each
+_LEAST_ROWS = 0.1  # a row is shared between its two nearest places
+_EARLY_KNEE_SIGMAS = 3.0
+_UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
 _PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
@@ -131,7 +134,19 @@ class Fit:
         One charge or drive has a lasting drop, and that cannot be told from a higher or lower curve.
         """
         near = hats((self.socs - places[0]) / (places[1] - places[0]), len(places)).T + 1e-9
+        return self._covariance_of_means(near / near.sum(axis=1, keepdims=True))
+
+    def rest_voltages(self, places: Floats) -> tuple[Floats, Floats, Floats]:
+        """Of the rows near each evenly spaced SOC: their mean SOC and rest voltage, and its covariance."""
+        surface, step, resistances = self._surface(), places[1] - places[0], self._resistances()
+        near = hats((surface - places[0]) / step, len(places)).T * (self.socs < places[-1] + _KNOT_STEP)
+        near = near[near.sum(axis=1) > _LEAST_ROWS]
         near /= near.sum(axis=1, keepdims=True)
+        own_errors_v = _ROW_DROP_SHARE * near @ (resistances * self._c_rates).sum(axis=1)
+        covariance = self._covariance_of_means(near) + np.diag(own_errors_v**2)
+        return near @ surface, near @ self._rest_v(resistances), covariance
+
+    def _covariance_of_means(self, near: Floats) -> Floats:
         drops_v, circuit = self._resistances() * self._c_rates, slice(_CURVE.stop, _OF_VOLTAGE.stop)
         slopes, drop_v = near @ self._voltage_slopes(drops_v)[:, circuit], near @ drops_v.sum(axis=1)
         covariance = slopes @ self._covariance[circuit, circuit] @ slopes.T
@@ -144,6 +159,9 @@ class Fit:
         rest_v = rows.cell_v + drop_v - self._cell.impedance.hysteresis_v * rows.hysteresis
         read, width = self._cell.socs_between(rest_v, self.error_v * np.hypot(1, drop_v / DROP_ERROR_V))
         weight = self._seen / (_ALIKE_ROWS * (width**2 + 0.01**2) * (1 + (width / 0.05) ** 2))
+        # A plateau read through a circuit that was never placed on it would outvote a first full charge.
+        untried = not self._cell.full_seen and rows.missing.any()
+        weight *= _UNTRIED_SHARE if untried else 1.0
         self.socs = read
         self._judge_gaps()
         for loosened in (3.0, 1.0, 1.0):
@@ -151,7 +169,7 @@ class Fit:
                 self.socs + solve_chain(*self._chain(weight, weight * (read - self.socs), loosened))[:, 0]
             )
             yield
-        for _ in range(2):
+        for _ in range(0 if untried else 2):
             yield from self._step(None)
 
     def adjust(self) -> Work[None]:
@@ -183,10 +201,16 @@ class Fit:
     def _prior(self) -> Prior:
         prior, curve_v, usual = Prior(_COUNT), self.curve_v.copy(), Impedance()
         rises, bends = (np.diff(np.eye(len(KNOTS)), order, axis=0) for order in (1, 2))
-        prior.add(_CURVE, curve_v, _PLATEAU_SIGMA_V + np.gradient(curve_v) if self._cell.flat else 0.2)
-        prior.add(_CURVE, rises @ curve_v, 0.003 + rises @ curve_v, rises)
+        cell, early_v = self._cell, curve_v
+        if cell.flat and not cell.capacity_known:
+            # Its knee may come sooner than it is drawn.
+            sooner = _EARLY_KNEE_SIGMAS * np.interp(KNOTS, SOC_GRID, cell.scale_sigma)
+            early_v = np.interp(KNOTS - sooner, KNOTS, curve_v)
+        flat_sigmas_v = _PLATEAU_SIGMA_V + np.gradient(curve_v) + (curve_v - early_v)
+        prior.add(_CURVE, curve_v, flat_sigmas_v if cell.flat else 0.2)
+        prior.add(_CURVE, rises @ curve_v, 0.003 + np.maximum(rises @ curve_v, rises @ early_v), rises)
         # The curve is smooth, but for the knees that it is already known to have.
-        prior.add(_CURVE, 0.0, _BEND_V + np.abs(bends @ curve_v), bends)
+        prior.add(_CURVE, 0.0, _BEND_V + np.maximum(np.abs(bends @ curve_v), np.abs(bends @ early_v)), bends)
         apart = np.eye(4) - 0.25
         prior.add(_LEVEL, usual.log_resistances, 1.2)
         prior.add(_LEVEL, apart @ usual.log_resistances, 0.6, apart)
@@ -214,6 +238,9 @@ class Fit:
         errors_v: Floats = self.rows.cell_v - rest_v + (resistances * self._c_rates).sum(axis=1)
         return errors_v
 
+    def _rest_v(self, resistances: Floats) -> Floats:
+        return self._errors_v(resistances) + np.interp(self._surface(), KNOTS, self.curve_v)
+
     def _surface(self) -> Floats:
         surface: Floats = self.socs - self._values[_DIFFUSION] * self.rows.slow_c_rate
         return surface
@@ -224,7 +251,7 @@ class Fit:
     def _judge_gaps(self) -> None:
         """Most gaps are a parked pack. One over which the rest voltage moved ties nothing."""
         resistances = self._resistances()
-        rest_v = self._errors_v(resistances) + np.interp(self._surface(), KNOTS, self.curve_v)
+        rest_v = self._rest_v(resistances)
         # In the first cycles the drops are not known, and a pause in a charge would seem to hide some of it.
         unknown_v = (
             _DROP_SHARE * (resistances * self._c_rates).sum(axis=1) / (1 + np.ptp(self.rows.cycles) ** 2)

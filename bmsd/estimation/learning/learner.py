@@ -24,6 +24,7 @@ _RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
 _YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
+_KNEE_SOC = 0.2
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
@@ -54,6 +55,7 @@ class Learner:
         self.deferred = False  # set from outside, while other packs have their turn
         self._given_soh: Belief | None = None
         self._row_soc: float | None = None  # the estimator's, at the last row
+        self._read_soc = 1.0  # by the last reading
         self._strikes = 0  # checks in a row in which the pack was not the one that was learned
         self._refusals = 0  # of first fits that had enough to go on
         self._rescaled = False  # the last fit, adopted or not, found another capacity
@@ -98,6 +100,7 @@ class Learner:
 
     def note(self, reading: PackReading, age_s: int) -> None:
         """Take a reading made so long after a start."""
+        self._read_soc = reading.soc
         if self.enabled and self.young and not self.cell.flat:
             self._ends.offer(reading, age_s, self.memory)
 
@@ -130,15 +133,18 @@ class Learner:
             self._work = self._check()
             return
         new = memory.added - self._fitted
-        if not self._strikes and (self._first_charge_is_ending(new) or self._worth_a_fit(new)):
+        if not self._strikes and (self._is_ending(new) or self._worth_a_fit(new)):
             self._work = self._fit()
 
-    def _first_charge_is_ending(self, new: int) -> bool:
-        """Its last rows show where full is, and may be all that the pack ever shows."""
+    def _is_ending(self, new: int) -> bool:
+        """The last rows of a first charge show where full is, and those below a plateau where empty is.
+        They may be all that the pack ever shows."""
+        if not self.cell.fits or new < _ENDING_ROWS:
+            return False
+        if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, _KNEE_SOC):
+            return True
         return (
-            self.cell.fits > 0
-            and new >= _ENDING_ROWS
-            and self.memory.cycles_seen < _YOUNG_CYCLES
+            self.memory.cycles_seen < _YOUNG_CYCLES
             and (self._row_soc or 0.0) > _ENDING_SOC
             and bool(self.memory.rows(new).drawn.sum() < -_ENDING_CHARGE)
         )

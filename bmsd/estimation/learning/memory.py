@@ -112,6 +112,7 @@ class Memory:
         """Take the step that the observer has just seen, and say whether it ended a row."""
         (c_rate, fast, middle, slow), row, seconds = observer.load.mean_c_rates, self._row, observer.seconds
         (last_c_rate, last_v), self._last = self._last, (c_rate, cell_v)
+        row.missing = observer.missing or row.missing
         if self._fresh_s < STALE_S:
             self._fresh_s += seconds
             self.count(c_rate, observer.variance, seconds)
@@ -121,7 +122,6 @@ class Memory:
         row.drawn += drawn
         row.moved += abs(drawn)
         row.variance += observer.variance
-        row.missing = observer.missing or row.missing
         row.least_drawn = min(row.least_drawn, row.drawn)
         mean_drawn = row.drawn - c_rate * (seconds - 1) / 7200
         values = (mean_drawn, cell_v, temperature_c, c_rate, fast, middle, slow, observer.load.hysteresis)

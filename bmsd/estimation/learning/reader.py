@@ -10,7 +10,7 @@ import numpy as np
 
 from bmsd.estimation.circuit import LOWEST_SOC, SOC_GRID, SOC_STEP
 from bmsd.estimation.health.evidence import ClassEvidence
-from bmsd.estimation.learning.cell import DROP_ERROR_V, LearnedCell
+from bmsd.estimation.learning.cell import DROP_ERROR_V, LearnedCell, cold_sigma
 from bmsd.estimation.learning.load import TAUS_S
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.model import Range
@@ -43,6 +43,7 @@ class PackReading(NamedTuple):
     shape_sigma: float
     bounds: Range  # the SOC is hardly outside these, if the curve is right
     rest: RestVoltage  # that it was made from
+    cold_sigma: float  # by which the cold may bring a flat curve's knee forward
 
 
 class PackReader(ABC):
@@ -52,7 +53,7 @@ class PackReader(ABC):
     triggers = 0
 
     def __init__(self) -> None:
-        self._start_drop_v = self._charged = self._lead = self._cell_v = 0.0
+        self._start_drop_v = self._charged = self._lead = self._cell_v = self._cold_sigma = 0.0
         self.age_s = self._unrenewed_s = 0
 
     def adopt(self, cell: LearnedCell) -> None:
@@ -108,7 +109,7 @@ class PackReader(ABC):
         self._renewed_at, resistances = now, self._cell.impedance.resistances(temperature_c, self._soc)
         if stepped_v_per_c:
             resistances *= min(max(stepped_v_per_c / resistances[0], _SCALES[0]), _SCALES[1]) ** _FOLLOWING
-        self._resistances = resistances.tolist()
+        self._resistances, self._cold_sigma = resistances.tolist(), cold_sigma(temperature_c)
 
     def _by_circuit(self) -> RestVoltage:
         error_v = max(_ERRORS * self._cell.error_v, self._least_error_v())
@@ -133,7 +134,7 @@ class PackReader(ABC):
             noise_sigma = hypot(noise_sigma, _STEP_SOC)
             lowest, highest = lowest - _STEP_SOC, highest + _STEP_SOC
         shape_sigma = max(self._cell.shape_sigma_at(low), self._cell.shape_sigma_at(high))
-        return PackReading(soc, noise_sigma, shape_sigma, (lowest, highest), rest)
+        return PackReading(soc, noise_sigma, shape_sigma, (lowest, highest), rest, self._cold_sigma)
 
     def _soc_at(self, rest_v: float) -> float:
         curve = self._ocv_v

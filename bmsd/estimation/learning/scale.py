@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID, rising
-from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.cell import LearnedCell, cold_sigma
 from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
@@ -26,7 +26,7 @@ _UNLIKE_V = ((0.008, 10.0), (0.008, 0.3), (0.003, 0.01))
 _UNLIKE_SOC = ((0.008, 0.3), (0.005, 0.01))
 _FREEDOM = 6.0
 _FEATURES_PER_SOC = 15.0  # how many independent things a whole curve has to say
-_PLATEAU_END = 0.9
+_PLATEAU_END, _LEAST_PLATEAU_SOC = 0.9, 0.05
 # A vote's error, as a share of the charge not seen; by whether the curve is flat.
 _UNSEEN_SHARES = {False: 0.15, True: 0.5}
 _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
@@ -86,16 +86,17 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         np.maximum(votes.empties + votes.stretches, tops.max()) if full is None else 0 * votes.empties + full
     )
 
-    if not library.flat:
-        discharged = bool((fit.rows.drawn[fit.socs < low + _NEAR_LOW_SOC] > _DISCHARGED).any())
-        votes = _with_reserve(votes, low, discharged)
+    lowest, least_share = fit.socs < low + _NEAR_LOW_SOC, _LEAST_SHARE
+    if library.flat:
+        least_share = hypot(least_share, cold_sigma(float(fit.rows.temperature_c[lowest].max())))
+    else:
+        votes = _with_reserve(votes, low, bool((fit.rows.drawn[lowest] > _DISCHARGED).any()))
 
     # The rating speaks of the pack as it was first seen. What it has lost since was measured.
     first_sohs = (fulls - votes.empties) * capacities[0]
     seen_soh = ((high if full is None else full) - low) * capacities[0]
-    chances, belief = _weigh_by_rating(
-        first_sohs, votes.weights, seen_soh, (high - low) * capacities[0], library.flat, known.soh
-    )
+    vote_sigmas = _vote_sigmas(seen_soh, (high - low) * capacities[0], library.flat, least_share)
+    chances, belief = _weigh_by_rating(first_sohs, votes.weights, vote_sigmas, seen_soh, known.soh)
     yield
     # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
     top = float(tops.max())
@@ -134,14 +135,19 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
 def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library: Library) -> Work[_Votes]:
     places = np.linspace(low, min(high, _PLATEAU_END) if library.flat else high, _POINTS)
-    volts, stretches = np.interp(places, KNOTS, curve_v), _SOHS / fit.capacities[-1]
+    if library.flat and places[-1] - low > _LEAST_PLATEAU_SOC:
+        # Its fitted curve leans on the last one, and would vote for the capacity that was assumed.
+        places, volts, level = fit.rest_voltages(places)
+    else:
+        volts, level = np.interp(places, KNOTS, curve_v), fit.level_covariance(places)
+    stretches = _SOHS / fit.capacities[-1]
     stretches = stretches[stretches > min(0.75 * (high - low), stretches[-2])]
     apart, slopes = np.subtract.outer(places, places), np.interp(places, KNOTS, np.gradient(curve_v, KNOTS))
     unlike_v, unlike_soc = (
         sum(sigma**2 * np.exp(-0.5 * (apart / span) ** 2) for sigma, span in parts)
         for parts in (_UNLIKE_V, _UNLIKE_SOC)
     )
-    covariance = fit.level_covariance(places) + unlike_v + unlike_soc * np.outer(slopes, slopes)
+    covariance = level + unlike_v + unlike_soc * np.outer(slopes, slopes)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     empties, misfits = [], []
     # Each place's SOC, from a point that is known on the library's curve: full if flat, or else the middle.
@@ -150,7 +156,9 @@ def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library:
     for curve in library.curves_v:
         socs = np.ones(1) if library.flat else np.interp(volts[_POINTS // 2], curve, SOCS) + _SHIFTS
         # With the stretch as the last axis, each search starts near its answer.
-        errors_v = volts[:, None] - np.interp(from_known + socs[:, None], SOCS, curve).reshape(_POINTS, -1)
+        errors_v = volts[:, None] - np.interp(from_known + socs[:, None], SOCS, curve).reshape(
+            len(places), -1
+        )
         # Student's distribution: the pack may be like none of them.
         squares = np.square(whiten @ errors_v).sum(axis=0).reshape(len(socs), -1)
         empties.append(known - np.outer(socs, stretches))
@@ -184,15 +192,20 @@ def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
     return votes._replace(empties=votes.empties + np.minimum(reserve * votes.stretches, below))
 
 
-def _weigh_by_rating(
-    sohs: Floats, weights: Floats, seen_soh: float, seen_span: float, flat: bool, given: Belief | None
-) -> tuple[Floats, Belief]:
-    """The votes' new weights, and the SOH. A vote is only as sure as the share of its curve that was seen."""
-    bins = np.searchsorted(_SOHS, sohs * np.sqrt(_SOHS[0] / _SOHS[1])).clip(0, len(_SOHS) - 1)
+def _vote_sigmas(seen_soh: float, seen_span: float, flat: bool, least_share: float) -> Floats:
+    """Over _SOHS. A vote is only as sure as the share of its curve that was seen."""
     # A short piece fits many curves, at any stretch.
     glimpsed = np.maximum(_SOHS / (2 * seen_span), 1.0)
     unseen = _UNSEEN_SHARES[flat] * glimpsed * np.maximum(_SOHS - seen_soh, 0)
-    sigmas = np.hypot(unseen, _LEAST_SHARE * _SOHS)[:, None]
+    return np.asarray(np.hypot(unseen, least_share * _SOHS))
+
+
+def _weigh_by_rating(
+    sohs: Floats, weights: Floats, vote_sigmas: Floats, seen_soh: float, given: Belief | None
+) -> tuple[Floats, Belief]:
+    """The votes' new weights, and the SOH."""
+    bins = np.searchsorted(_SOHS, sohs * np.sqrt(_SOHS[0] / _SOHS[1])).clip(0, len(_SOHS) - 1)
+    sigmas = vote_sigmas[:, None]
     blurred = np.exp(-0.5 * ((_SOHS - _SOHS[:, None]) / sigmas) ** 2) / sigmas
     unusual = _SOHS - _SOHS.clip(*_USUAL_SOHS)
     unusual /= np.where(unusual < 0, *_SOH_SIGMAS)
