@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -88,9 +89,10 @@ def drive_figures(bundle, drive, capacity_ah, method=DEFAULT_METHOD):
     return found
 
 
-def _drives(bench, cell):
+def _drives(bench, cell, soh=1.0):
+    """A cell passes for worn when it is rated too high."""
     bundle, pattern = left_out(bench, cell), CELLS[cell][2]
-    capacity_ah = bench.capacity_ah(pattern.split("/")[0])
+    capacity_ah = bench.capacity_ah(pattern.split("/")[0]) / soh
     paths = sorted((bench.shared / "data/cells").glob(pattern))
     return [drive_figures(bundle, measured_table(path), capacity_ah) for path in paths]
 
@@ -167,12 +169,17 @@ def worn(bench):
     def measure():
         sets = {f"**Simulated**, {soh:.0%}": worn_drives(bench.shared, soh) for soh in (1, 0.9, 0.8)}
         sets |= {f"{title}, 80 to 85%": _worn_discharges(bench, cell) for cell, (title, _) in AGEING.items()}
-        return {title: [drive_figures(*each) for each in drives] for title, drives in sets.items()}
+        found = [(title, "nmc", [drive_figures(*each) for each in drives]) for title, drives in sets.items()]
+        for family, soh in product(("nmc", "lfp"), (0.8, 0.7)):
+            drives = [_drives(bench, cell, soh) for cell, (_, of, _) in CELLS.items() if of == family]
+            means = [
+                {start: np.mean([d[start] for d in each], 0).tolist() for start in each[0]} for each in drives
+            ]
+            found.append((f"The {family.upper()} cells above, rated so as to hold {soh:.0%}", family, means))
+        return found
 
     found = bench.kept("first-day-worn", load_bundle("nmc"), measure)
-    return _start_table(
-        "Cell and SOH", [(title.replace("%", " %"), "nmc", each) for title, each in found.items()]
-    )
+    return _start_table("Cell and SOH", [(title.replace("%", " %"), *more) for title, *more in found])
 
 
 def _pack_starts(bench, name):
