@@ -34,7 +34,8 @@ _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
 _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
 # Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
 _RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.025, 0.025, 0))}
-_NEAR_LOW_SOC, _DISCHARGED = 0.1, 0.01
+_NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
+_HELD_BACK_PER_C = 0.05  # a load brings a flat curve's knee forward, as the cold does
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
@@ -88,7 +89,9 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
     lowest, least_share = fit.socs < low + _NEAR_LOW_SOC, _LEAST_SHARE
     if library.flat:
-        least_share = hypot(least_share, cold_sigma(float(fit.rows.temperature_c[lowest].max())))
+        load_c_rate = max(float(fit.rows.fast_c_rate[fit.socs < low + _AT_LOW_SOC].min()), 0.0)
+        held_back = cold_sigma(float(fit.rows.temperature_c[lowest].max())), _HELD_BACK_PER_C * load_c_rate
+        least_share = hypot(least_share, *held_back)
     else:
         votes = _with_reserve(votes, low, bool((fit.rows.drawn[lowest] > _DISCHARGED).any()))
 
