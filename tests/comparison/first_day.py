@@ -33,7 +33,7 @@ CELLS = {
 }
 AGEING = {"calce_cs2": ("CALCE CS2, LCO", "calce-cs2"), "nasa_pcoe": ("NASA PCoE, LCO", "nasa-pcoe")}
 _SETTLE_S, _AGES = 120, 10
-_STARTS, _FIRST_CYCLES = 10, 0.75
+_STARTS, _FIRST_CYCLES, _EARLY_CYCLES = 10, 0.75, 4
 
 
 class LeftOut(Bundle):
@@ -183,36 +183,59 @@ def worn(bench):
 
 
 def _pack_starts(bench, name):
+    """For each start, the figures of its first day, and those of the cycles after."""
     spec, log = read_pack(bench.folder(name))
     log = log.dropna(subset=["current_a", "voltage_v", "reference_soc"])
     seconds = log.time_s.diff().fillna(0)
     cycles = (log.current_a.abs() * seconds * (seconds < 900)).cumsum() / (7200 * spec["capacity_ah"])
     for start in np.linspace(0, 0.9 * cycles.iloc[-1], _STARTS):
-        part = log[cycles.between(start, start + _FIRST_CYCLES)]
+        part = log[cycles.between(start, start + _EARLY_CYCLES)]
         columns = {key: part[key].to_numpy(float) for key in INPUTS}
         table = each_second(Table.of(columns | {"soc": part.reference_soc.to_numpy(float)}))
         pack = {key: spec[key] for key in ("capacity_ah", "series")}
-        estimates = run(load_bundle(spec["chemistry"]), DEFAULT_METHOD, table, **pack)[_SETTLE_S:]
-        error, sigma = errors(estimates, table[_SETTLE_S:]), np.array([e.soc_sigma for e in estimates], float)
+        estimates = run(load_bundle(spec["chemistry"]), DEFAULT_METHOD, table, **pack)
+        error, sigma = errors(estimates, table), np.array([e.soc_sigma for e in estimates], float)
         ok = np.array([each.status is Status.OK for each in estimates])
-        beyond = np.abs(error) > 100 * (2 * sigma + spec.get("slack", 0))
-        yield (
-            rms(error[np.isfinite(sigma)]),
-            100 * np.nanmean(sigma),
-            100 * ok.mean(),
-            100 * (ok & beyond).mean(),
+        wrong = ok & (np.abs(error) > 100 * (2 * sigma + spec.get("slack", 0)))
+        first = int(
+            np.searchsorted(table.time_s, log.time_s[cycles <= start + _FIRST_CYCLES].iloc[-1], "right")
         )
+        yield [
+            (
+                rms(error[rows][np.isfinite(sigma[rows])]),
+                100 * np.nanmean(sigma[rows]),
+                100 * ok[rows].mean(),
+                100 * wrong[rows].mean(),
+            )
+            for rows in (slice(_SETTLE_S, first), slice(first, None))
+            if len(ok[rows]) > _SETTLE_S
+        ]
 
 
 def packs(bench):
     """Each real pack as a new owner would meet it, from many places in its log."""
 
-    def row(name):
-        rmse, *more = np.array(list(_pack_starts(bench, name))).T
-        return [name, *(f"{value:.1f}" for value in (rmse.mean(), rmse.max(), *map(np.mean, more)))]
+    def rows(name):
+        found = list(_pack_starts(bench, name))
+        for period, cycles in enumerate((f"to {_FIRST_CYCLES}", f"then to {_EARLY_CYCLES}")):
+            rmse, sigma, ok, wrong = np.array([each[period] for each in found if len(each) > period]).T
+            figures = (rmse.mean(), rmse.max(), sigma.mean(), ok.mean(), wrong.mean(), wrong.max())
+            yield ["" if period else name, cycles, *(f"{value:.1f}" for value in figures)]
 
-    rows = bench.kept("first-day-packs", load_bundle("nmc"), lambda: list(map(row, PACKS)))
-    return markdown(["Pack", "RMSE", "Worst start's", "Deviation", "% `ok`", "% `ok` and outside"], rows)
+    found = bench.kept(
+        "first-day-packs", load_bundle("nmc"), lambda: [row for name in PACKS for row in rows(name)]
+    )
+    header = [
+        "Pack",
+        "Cycles",
+        "RMSE",
+        "Worst start's",
+        "Deviation",
+        "% `ok`",
+        "% `ok` and outside",
+        "Worst start's",
+    ]
+    return markdown(header, found)
 
 
 def _against(value, limit, form):
