@@ -9,7 +9,7 @@ from bmsd.estimation.filtering.given import GivenSoc
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
 from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
 from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
-from bmsd.estimation.filtering.wear import Wear
+from bmsd.estimation.filtering.wear import Wear, counted_soh
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.reader import PackReading
@@ -18,9 +18,6 @@ from bmsd.estimation.types import Belief
 PERIOD_S, _GROWN_PERIOD_S, _QUIET_PERIOD_S = 5, 10, 60  # between readings
 _YOUNG_SPAN_S, _SPAN_S = 10, 30
 _OFFSET_SIGMA_C_RATE = 0.001  # about the learned offset
-_LEARNED_SOH_SIGMA = 0.01  # the learned curve is in the learned capacity's terms, however wrong that is
-_KNOWN_SOH_SIGMA = 0.025
-_UNTOLD_SOH = 0.9  # that a fit gives while it has seen only a plateau
 _PLATEAU_SOC = 0.08  # a reading much vaguer than this is a bound, and no hint of the middle
 _CURVE_SPAN_SOC = 1.5  # over which the error of a wrong curve renews itself
 _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts as so many
@@ -211,18 +208,8 @@ class PackTracker:
             self._candidates.seed(self._filter.soc)
 
     def _choose_capacity(self) -> None:
-        """A given SOC is a share of the rating, so it is counted with that as far as the pack allows."""
-        cell, wear = self._cell, self._wear
-        # With no voltage to follow, that must last for a whole discharge.
-        given = min((1 - self._learned_share) * (2 if cell.flat else 1), 1.0)
-        if self._candidates:
-            given = float(self.given.soc is not None)
-        allowed = sqrt(max(cell.soh_sigma**2 - _KNOWN_SOH_SIGMA**2, 0.0))
-        soh = cell.soh + given * min(max(1 - cell.soh, -allowed), allowed)
-        learned_sigma = _LEARNED_SOH_SIGMA if cell.fits or cell.flat else cell.soh_sigma
-        # Most packs hold less than that, which is a doubt besides.
-        given_sigma = hypot(given * cell.soh_sigma, soh - cell.soh)
-        self._filter.set_soh(Belief(wear.applied_to(soh) if wear else soh, max(learned_sigma, given_sigma)))
+        given = float(self.given.soc is not None) if self._candidates else 1 - self._learned_share
+        self._filter.set_soh(counted_soh(self._cell, given, self._wear))
 
     def _catch_up(self) -> int:
         seconds, c_rate_s = self._uncounted_s, self._uncounted_c_rate
@@ -299,8 +286,7 @@ class PackTracker:
         """None once a learned curve can tell the SOC."""
         if self._candidates:
             return self._candidates.wear
-        cell = self._cell
-        return Wear(max(_UNTOLD_SOH, cell.soh), Belief(cell.soh, cell.soh_sigma)) if cell.flat else None
+        return Wear.of_flat(self._cell) if self._cell.flat else None
 
     @property
     def _young(self) -> bool:

@@ -38,7 +38,6 @@ _ALIKE_ROWS = 6.0  # so many neighbours share one error of voltage
 _ROWS_PER_ALIKE = 40  # in a first pass over the curve, what they share becomes the curve
 _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all rows, and of each
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
-_EARLY_KNEE_SIGMAS = 3.0
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
@@ -201,16 +200,10 @@ class Fit:
     def _prior(self) -> Prior:
         prior, curve_v, usual = Prior(_COUNT), self.curve_v.copy(), Impedance()
         rises, bends = (np.diff(np.eye(len(KNOTS)), order, axis=0) for order in (1, 2))
-        cell, early_v = self._cell, curve_v
-        if cell.flat and not cell.capacity_known:
-            # Its knee may come sooner than it is drawn.
-            sooner = _EARLY_KNEE_SIGMAS * np.interp(KNOTS, SOC_GRID, cell.scale_sigma)
-            early_v = np.interp(KNOTS - sooner, KNOTS, curve_v)
-        flat_sigmas_v = _PLATEAU_SIGMA_V + np.gradient(curve_v) + (curve_v - early_v)
-        prior.add(_CURVE, curve_v, flat_sigmas_v if cell.flat else 0.2)
-        prior.add(_CURVE, rises @ curve_v, 0.003 + np.maximum(rises @ curve_v, rises @ early_v), rises)
+        prior.add(_CURVE, curve_v, _PLATEAU_SIGMA_V + np.gradient(curve_v) if self._cell.flat else 0.2)
+        prior.add(_CURVE, rises @ curve_v, 0.003 + rises @ curve_v, rises)
         # The curve is smooth, but for the knees that it is already known to have.
-        prior.add(_CURVE, 0.0, _BEND_V + np.maximum(np.abs(bends @ curve_v), np.abs(bends @ early_v)), bends)
+        prior.add(_CURVE, 0.0, _BEND_V + np.abs(bends @ curve_v), bends)
         apart = np.eye(4) - 0.25
         prior.add(_LEVEL, usual.log_resistances, 1.2)
         prior.add(_LEVEL, apart @ usual.log_resistances, 0.6, apart)

@@ -20,7 +20,9 @@ _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
 _RISE_V, _RISE_SPAN = 0.02, 0.02  # so much within this share of the capacity
 _MARKS = 8
-_RESTED_S = range(3, 8)  # after a start; any load soon brings a full cell to the plateau
+# After a start. Any load soon brings a full cell to the plateau, but a repeated reading may be stale.
+_RESTED_S, _REPEATED_S = range(3, 12), range(9, 12)
+_BELOW_PLATEAU_V, _OWED = 0.1, 0.3  # a charge from so low needs so much of the capacity to be full
 _RESTED_MISSING = 0.01
 _LEAST_MISSING, _MISSING_PER_C = 0.003, 0.06  # a faster charge meets the knee sooner
 
@@ -30,6 +32,7 @@ class Knee:
         plateau_v = float(np.interp(_PLATEAU_SOC, SOC_GRID, ocv_v))
         self._lowest_v, self._lowest_rested_v = plateau_v + _ABOVE_PLATEAU_V, plateau_v + _RESTED_ABOVE_V
         self._lowest_float_v = plateau_v + _FLOAT_ABOVE_V
+        self._empty_v = plateau_v - _BELOW_PLATEAU_V
         self._marks: deque[tuple[float, float]] = deque(maxlen=_MARKS)
         self.restart()
 
@@ -40,14 +43,17 @@ class Knee:
         self.interrupt()
 
     def interrupt(self) -> None:
-        self._charging_s, self._unmarked = 0, 0.0
+        self._charging_s, self._unmarked, self._owed = 0, 0.0, 0.0
         self._marks.clear()
 
-    def push(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1) -> float:
+    def push(
+        self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1, *, repeated: bool = False
+    ) -> float:
         """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
         self._hold.push(c_rate, cell_v, recent_c_rate, seconds)
         missing = (
-            self._past_knee(c_rate, cell_v, recent_c_rate, seconds)
+            self._from_start(c_rate, cell_v, seconds, repeated)
+            or self._past_knee(c_rate, cell_v, recent_c_rate, seconds)
             or self._after_taper(-min(c_rate, recent_c_rate))
             or self._on_float(c_rate, recent_c_rate)
         )
@@ -75,22 +81,28 @@ class Knee:
         short_v = max(self._lowest_v - hold.sure_v, 0.0)
         return _LEAST_MISSING + _MISSING_PER_C * charging_c_rate + _MISSING_PER_V * short_v
 
+    def _from_start(self, c_rate: float, cell_v: float, seconds: int, repeated: bool) -> float:
+        if self._above_s is None or c_rate <= -_CHARGING_C_RATE or cell_v < self._lowest_rested_v:
+            self._above_s = None
+            return 0.0
+        self._above_s += seconds
+        return _RESTED_MISSING if self._above_s in (_REPEATED_S if repeated else _RESTED_S) else 0.0
+
     def _past_knee(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> float:
-        charging = c_rate <= -_CHARGING_C_RATE
-        if self._above_s is not None:
-            self._above_s = None if charging or cell_v < self._lowest_rested_v else self._above_s + seconds
-        if not charging:
+        if c_rate > -_CHARGING_C_RATE:
             if self._charging_s:
                 self.interrupt()
-            return _RESTED_MISSING if self._above_s and self._above_s in _RESTED_S else 0.0
+            return 0.0
         self._charging_s += seconds
+        # A fast charge climbs out of the lower knee as steeply, and on a resistive cell as high.
+        self._owed = _OWED if cell_v < self._empty_v else self._owed + c_rate * seconds / 3600
         self._unmarked -= c_rate * seconds / 3600
         if self._charging_s < _CHARGING_S:
             return 0.0
         if self._unmarked >= _RISE_SPAN / _MARKS or not self._marks:
             self._unmarked = 0.0
             self._marks.append((c_rate, cell_v))
-        if cell_v < self._lowest_v:
+        if cell_v < self._lowest_v or self._owed > 0:
             return 0.0
         # A rise counts only if no rise of the current, now or lately, explains it.
         then_c_rate, then_v = self._marks[0]

@@ -88,6 +88,11 @@ class CountError:
         self._held_s = 0
         self._line_c_rate = 0.0
 
+    @property
+    def repeated(self) -> bool:
+        """Whether the last reading was held, or on a line."""
+        return self._held_s > 0
+
     @staticmethod
     def of_good_sensor(c_rate: float) -> float:
         return _COUNT_WALK**2 * abs(c_rate) / 3600

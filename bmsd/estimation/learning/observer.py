@@ -22,7 +22,9 @@ class Observer:
         self.response.push(c_rate, cell_v)
         self.variance = self._count_error.push(c_rate, cell_v, seconds)
         if self._knee:
-            self.missing = self._knee.push(c_rate, cell_v, self.load.c_rates[2], seconds)
+            self.missing = self._knee.push(
+                c_rate, cell_v, self.load.c_rates[2], seconds, repeated=self._count_error.repeated
+            )
 
     def coast(self, c_rate: float) -> None:
         self.load.push(c_rate)

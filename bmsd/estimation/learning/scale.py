@@ -8,12 +8,14 @@ from math import hypot
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import SOC_GRID, rising
 from bmsd.estimation.learning.cell import LearnedCell, cold_sigma
 from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
+from bmsd.estimation.learning.memory import Rows
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats
 from bmsd.estimation.types import Belief
@@ -35,7 +37,7 @@ _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
 # Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
 _RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.025, 0.025, 0))}
 _NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
-_HELD_BACK_PER_C = 0.05  # a load brings a flat curve's knee forward, as the cold does
+_HELD_BACK_PER_C, _HIDDEN_SHARE = 0.05, 0.15
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
@@ -89,9 +91,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
     lowest, least_share = fit.socs < low + _NEAR_LOW_SOC, _LEAST_SHARE
     if library.flat:
-        load_c_rate = max(float(fit.rows.fast_c_rate[fit.socs < low + _AT_LOW_SOC].min()), 0.0)
-        held_back = cold_sigma(float(fit.rows.temperature_c[lowest].max())), _HELD_BACK_PER_C * load_c_rate
-        least_share = hypot(least_share, *held_back)
+        least_share = hypot(least_share, _held_back_share(fit.rows, lowest, fit.socs < low + _AT_LOW_SOC))
     else:
         votes = _with_reserve(votes, low, bool((fit.rows.drawn[lowest] > _DISCHARGED).any()))
 
@@ -108,6 +108,9 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     short = _belief((fulls - top) / (fulls - votes.empties), chances)
     zero = (top + short.value * span if full is None else full) - span
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
+    if library.flat:
+        # Only a doubt: the knee is near empty, whatever brought it so soon.
+        span_sigma = hypot(span_sigma, min(_hidden_share(fit.rows, lowest), max(1 - soh, 0.0)))
     full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
@@ -193,6 +196,19 @@ def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
     unseen_soc = float((votes.weights * below / votes.stretches).sum() / votes.weights.sum())
     reserve = np.interp(unseen_soc, *_RESERVES[discharged])
     return votes._replace(empties=votes.empties + np.minimum(reserve * votes.stretches, below))
+
+
+def _held_back_share(rows: Rows, lowest: NDArray[np.bool_], at_low: NDArray[np.bool_]) -> float:
+    """Of the capacity. Cold and load bring a flat curve's knee forward."""
+    load_c_rate = max(float(rows.fast_c_rate[at_low].min()), 0.0)
+    return hypot(cold_sigma(float(rows.temperature_c[lowest].max())), _HELD_BACK_PER_C * load_c_rate)
+
+
+def _hidden_share(rows: Rows, lowest: NDArray[np.bool_]) -> float:
+    """Of the capacity. On a plateau a gap may hide a trip, though hardly in each of several discharges."""
+    stretches, discharges = np.cumsum(rows.after_gap), np.cumsum(rows.missing > 0)
+    unbroken = np.isin(stretches[lowest], stretches[rows.missing > 0]).any()
+    return 0.0 if unbroken else _HIDDEN_SHARE / len(np.unique(discharges[lowest]))
 
 
 def _vote_sigmas(seen_soh: float, seen_span: float, flat: bool, least_share: float) -> Floats:

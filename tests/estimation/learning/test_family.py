@@ -62,6 +62,23 @@ def test_an_lfp_cell_that_rests_above_its_plateau_is_full(cell_v, soc):
     assert estimates[-1].soc == pytest.approx(soc, abs=0.01)
 
 
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_stale_first_voltage_does_not_make_lfp_full(joined):
+    volts = np.interp(np.arange(200), [0, 10], [3.55, 3.29]) if joined else [3.55] * 6 + [3.29] * 194
+    made = borrowed("lfp")
+    last = [made.step(Sample(second, 0.0, 14 * cell_v, 25.0)) for second, cell_v in enumerate(volts)][-1]
+    assert last.soc == pytest.approx(0.45, abs=0.25)
+    assert last.status is Status.CONVERGING
+
+
+def test_a_fast_charge_out_of_the_lower_knee_does_not_make_lfp_full(shared):
+    table = measured_table(shared / "data/cells/calce_a123/train/20C_FUDS.csv.gz")[:4500]
+    estimates = bench.run(load_bundle("lfp"), DEFAULT_METHOD, table, capacity_ah=1.1, borrowed=True)
+    errors = np.abs(bench.errors(estimates, table))
+    assert errors.max() < 30
+    assert errors[-1] < 1
+
+
 def test_a_vague_lfp_pack_is_not_called_full_before_its_knee():
     rows = drive(2400, spec=LFP, load=Load.CHARGE, c_rate=0.3, initial_soc=0.7)
     assert rows[-1].soc < 0.95

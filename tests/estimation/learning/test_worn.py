@@ -58,11 +58,13 @@ def test_lfp_is_counted_again_from_its_given_soc_after_a_restart(shared):
     table = cell(shared, "calce_a123_25c/train/25C_FUDS")
     first, second = (Estimator(load_bundle("lfp"), capacity_ah=A123_AH / 0.7) for _ in range(2))
     first.resume(1.0)
-    samples = bench.samples(table[:-400])
+    samples = bench.samples(table)
     for sample in islice(samples, 3000):
         first.step(sample)
     second.restore(*json.loads(json.dumps([first.snapshot(), first.archive()])))
-    assert [second.step(sample) for sample in samples][-1].soc == pytest.approx(table.soc[-401], abs=0.1)
+    last = [second.step(sample) for sample in samples][-1]
+    assert last.soh == pytest.approx(0.7, abs=0.08)
+    assert last.soc == pytest.approx(1 - table.current_a.sum() / 3600 / last.capacity_ah, abs=0.02)
 
 
 @pytest.mark.parametrize(("soh", "most_sigma"), [(1.0, 0.07), (0.65, 0.2)])
@@ -73,3 +75,9 @@ def test_a_reading_that_runs_ahead_of_a_given_socs_count_widens_its_band(shared,
     sigmas = column(estimates, "soc_sigma")
     assert np.mean(errors > 200 * sigmas + 2) < 0.1
     assert sigmas.max() < most_sigma
+
+
+def test_a_trip_that_a_gap_hid_is_not_surely_wear(shared):
+    table = cell(shared, "calce_a123_25c/train/25C_FUDS")
+    estimates, _ = discharge(table[(table.soc > 0.85) | (table.soc < 0.6)], "lfp", A123_AH, None)
+    assert all(1 - each.soh < 2 * each.soh_sigma for each in estimates if each.soh)
