@@ -126,7 +126,10 @@ class PackTracker:
                 self._filter.soc.value, Belief(reading.soc, reading.noise_sigma * self._cell.flat)
             )
         if full:
+            # The readings of one charge's end share their error, so many are no surer than one.
+            least_sigma = min(self._filter.soc.sigma, full.sigma)
             self._filter.read_soc(full)
+            self._filter.widen_soc(sqrt(max(least_sigma**2 - self._filter.soc.sigma**2, 0.0)))
             self.given.move_to(full.value)
             self.start.stop_following()
         elif self._cell.flat and self._filter.soc.value > 1:

@@ -79,6 +79,12 @@ def test_a_fast_charge_out_of_the_lower_knee_does_not_make_lfp_full(shared):
     assert errors[-1] < 1
 
 
+def test_many_readings_of_a_full_start_are_no_surer_than_one():
+    made = borrowed("lfp")
+    last = [made.step(Sample(second, 0.0, 14 * 3.5 - 0.002 * (second % 2), 25.0)) for second in range(60)][-1]
+    assert 1 - last.soc < 2 * last.soc_sigma < 0.03
+
+
 def test_a_vague_lfp_pack_is_not_called_full_before_its_knee():
     rows = drive(2400, spec=LFP, load=Load.CHARGE, c_rate=0.3, initial_soc=0.7)
     assert rows[-1].soc < 0.95
