@@ -199,8 +199,8 @@ def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
 
 
 def _held_back_share(rows: Rows, lowest: NDArray[np.bool_], at_low: NDArray[np.bool_]) -> float:
-    """Of the capacity. Cold and load bring a flat curve's knee forward."""
-    load_c_rate = max(float(rows.fast_c_rate[at_low].min()), 0.0)
+    """Of the capacity. Cold brings a flat curve's knee forward, and so does a load, for minutes after."""
+    load_c_rate = max(float(np.maximum(rows.fast_c_rate, rows.slow_c_rate)[at_low].min()), 0.0)
     return hypot(cold_sigma(float(rows.temperature_c[lowest].max())), _HELD_BACK_PER_C * load_c_rate)
 
 
