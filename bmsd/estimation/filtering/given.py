@@ -40,10 +40,10 @@ class GivenSoc:
         return self.soc + (soc - self.soc) * stretch
 
     def compare(self, soc: float, reading: Belief) -> None:
-        if self.soc is not None:
-            ahead_soc = copysign(1, soc - self.soc) * (reading.value - soc) - reading.sigma
-            # No pack that is still in use has lost more than half.
-            self._ahead_soc = max(self._ahead_soc, min(ahead_soc, abs(soc - self.soc)))
+        assert self.soc is not None
+        ahead_soc = copysign(1, soc - self.soc) * (reading.value - soc) - reading.sigma
+        # No pack that is still in use has lost more than half.
+        self._ahead_soc = max(self._ahead_soc, min(ahead_soc, abs(soc - self.soc)))
 
     def drift_sigma(self, soc: float, fade: float, reading: Belief) -> float:
         """Of the count since, if each charge may move the SOC by a share of `fade` more."""

@@ -121,7 +121,7 @@ class PackTracker:
             self._follow(self._candidates, reading, max(seconds, 1))
         elif reading:
             self._take(reading, max(seconds, 1))
-        if reading:
+        if reading and self.given.soc is not None:
             self.given.compare(
                 self._filter.soc.value, Belief(reading.soc, reading.noise_sigma * self._cell.flat)
             )
@@ -175,7 +175,7 @@ class PackTracker:
     def snapshot(self) -> dict[str, Any]:
         """It is saved often, so what most packs lack is left out."""
         saved: dict[str, Any] = {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
-        if self._wear and self.given.soc is not None:
+        if self.given.soc is not None and self._wear:
             saved["given_soc"] = round(self.given.soc, 4)
         if candidates := self._candidates:
             saved["candidates"] = candidates.snapshot(self.soc - self._soc)
@@ -280,9 +280,11 @@ class PackTracker:
     def _scale_sigma_of(self, reading: PackReading) -> float:
         cell = self._cell
         sigma = 2 * cell.scale_sigma_at(reading.soc)
+        if not cell.flat:
+            return sigma
         # A mild knee is near empty at any capacity, until the curve is drawn to a count from full.
         knee_sigma = hypot(reading.cold_sigma, cell.full_seen * (self._filter.soh.value / cell.soh - 1))
-        return min(sigma, knee_sigma) if cell.flat else sigma
+        return min(sigma, knee_sigma)
 
     @property
     def _wear(self) -> Wear | None:

@@ -20,7 +20,7 @@ HIGHEST_SOH = 1.15  # above this the rating is wrong, and there is no SOH
 LOWEST_SOH = 0.5  # below this it most likely is
 _EVIDENT_SPAN, _EVIDENT_FLAT_SOC = 0.35, 0.3
 _CIRCUIT_C = (-30.0, -20.0, -10.0, 0.0, 10.0, 25.0, 40.0, 60.0)
-_MILD_C, _HELD_BACK_PER_C = 15.0, 0.012  # the A123 holds back a tenth at 0 °C
+_MILD_C, _HELD_BACK_PER_DEGREE = 15.0, 0.012  # the A123 holds back a tenth at 0 °C
 _LAST_PLACE = len(SOC_GRID) - 1
 GAP_SIGMA = 0.003  # of the SOC, over a gap in which the pack was most likely parked
 DROP_ERROR_V = 0.06  # a drop this large doubles the variance of the circuit's voltage
@@ -57,7 +57,7 @@ def warmth(temperature_c: Value) -> Value:
 
 def cold_sigma(temperature_c: float) -> float:
     """The share of its charge that an LFP cell may hold back: it then reaches its knee as a worn one does."""
-    return _HELD_BACK_PER_C * max(_MILD_C - temperature_c, 0.0)
+    return _HELD_BACK_PER_DEGREE * max(_MILD_C - temperature_c, 0.0)
 
 
 def emptiness(soc: Value) -> Value:

@@ -37,7 +37,7 @@ _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
 # Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
 _RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.025, 0.025, 0))}
 _NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
-_HELD_BACK_PER_C, _HIDDEN_SHARE = 0.05, 0.15
+_HELD_BACK_PER_C_RATE, _HIDDEN_SHARE = 0.05, 0.15
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
@@ -201,7 +201,7 @@ def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
 def _held_back_share(rows: Rows, lowest: NDArray[np.bool_], at_low: NDArray[np.bool_]) -> float:
     """Of the capacity. Cold brings a flat curve's knee forward, and so does a load, for minutes after."""
     load_c_rate = max(float(np.maximum(rows.fast_c_rate, rows.slow_c_rate)[at_low].min()), 0.0)
-    return hypot(cold_sigma(float(rows.temperature_c[lowest].max())), _HELD_BACK_PER_C * load_c_rate)
+    return hypot(cold_sigma(float(rows.temperature_c[lowest].max())), _HELD_BACK_PER_C_RATE * load_c_rate)
 
 
 def _hidden_share(rows: Rows, lowest: NDArray[np.bool_]) -> float:
