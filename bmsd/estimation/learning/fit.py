@@ -40,6 +40,7 @@ _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all 
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
+_TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
 _PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
 _BEND_V = 0.003  # of the curve, from knot to knot
@@ -357,8 +358,15 @@ class Fit:
     def _add_steps(self, matrix: Floats, vector: Floats, series: Floats) -> None:
         """A row's means hide the series resistance among the others; its steps of current show it."""
         power = self.rows.step_power + 1e-9
-        errors = (self.rows.step_drop_v / power / series - 1).clip(-1, 2)
-        weight = robust(errors, 0.15**2 * (1 + 0.2 / power), 4.0) * self._seen / self._alike_rows
+        # A coarse voltage ignores most small steps and leaps at a few, so only their sum is a fair measure.
+        pools = ((np.cumsum(power) - power) / _TELLING_STEP_POWER).astype(int)
+        drops_v, expected_v = (
+            np.bincount(pools, each)[pools] for each in (self.rows.step_drop_v, series * power)
+        )
+        errors = (drops_v / expected_v - 1).clip(-1, 2)
+        weight = (
+            robust(errors, 0.15**2 * (1 + _TELLING_STEP_POWER / power), 4.0) * self._seen / self._alike_rows
+        )
         slopes = np.column_stack([np.ones(len(power)), self._warmth, emptiness(self.socs), self._ages])
         places = np.r_[_LEVEL.start, _WARMING.start, _EMPTYING.start, _SERIES_AGE]
         matrix[np.ix_(places, places)] += slopes.T @ (weight[:, None] * slopes)
