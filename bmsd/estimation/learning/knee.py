@@ -3,23 +3,22 @@
 A cell that is still above the plateau at a start is full too, and so is one that a charger keeps there.
 """
 
-from collections import deque
-
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.learning.climb import CHARGING_C_RATE, Climb
 from bmsd.estimation.learning.hold import Hold
 from bmsd.estimation.model import Floats
 from bmsd.estimation.narx.rest import QUIET_C_RATE
 
-_CHARGING_C_RATE, _CHARGING_S = 0.01, 120  # longer than any braking
 _PLATEAU_SOC, _ABOVE_PLATEAU_V, _RESTED_ABOVE_V = 0.85, 0.11, 0.05
 _TAPERED_C_RATE = 0.12
 _TAPERING_S, _TAPERED_SHARE = 20, 0.5  # a charger that is stopped ramps down sooner
 _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
-_RISE_V, _RISE_SPAN = 0.02, 0.02  # so much within this share of the capacity
-_MARKS = 8
+_RISE_V, _BEND_V = 0.02, 0.008
+_BENT_CHARGE = 0.02  # that may still go in, as a BMS lowers the current before it cuts off
+_CUT_OFF_S, _CUT_OFF_MISSING = 10, 0.01
 # After a start. Any load soon brings a full cell to the plateau, but a repeated reading may be stale.
 _RESTED_S, _REPEATED_S = range(3, 12), range(9, 12)
 _BELOW_PLATEAU_V, _OWED = 0.1, 0.3  # a charge from so low needs so much of the capacity to be full
@@ -33,7 +32,6 @@ class Knee:
         self._lowest_v, self._lowest_rested_v = plateau_v + _ABOVE_PLATEAU_V, plateau_v + _RESTED_ABOVE_V
         self._lowest_float_v = plateau_v + _FLOAT_ABOVE_V
         self._empty_v = plateau_v - _BELOW_PLATEAU_V
-        self._marks: deque[tuple[float, float]] = deque(maxlen=_MARKS)
         self.restart()
 
     def restart(self) -> None:
@@ -43,8 +41,9 @@ class Knee:
         self.interrupt()
 
     def interrupt(self) -> None:
-        self._charging_s, self._unmarked, self._owed = 0, 0.0, 0.0
-        self._marks.clear()
+        self._climb: Climb | None = None
+        self._stopped_s, self._owed = 0, 0.0
+        self._bent = 0.0  # while above 0, the end of the charge is a cut-off at full
 
     def push(
         self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1, *, repeated: bool = False
@@ -76,38 +75,45 @@ class Knee:
         hold = self._hold
         height = min((hold.sure_v - self._lowest_rested_v) / (self._lowest_v - self._lowest_rested_v), 1.0)
         tapered_c_rate = min(_TAPERED_SHARE * hold.most_c_rate, _TAPERED_C_RATE * height)
-        if hold.tapering_s < _TAPERING_S or not _CHARGING_C_RATE < charging_c_rate < tapered_c_rate:
+        if hold.tapering_s < _TAPERING_S or not CHARGING_C_RATE < charging_c_rate < tapered_c_rate:
             return 0.0
         short_v = max(self._lowest_v - hold.sure_v, 0.0)
         return _LEAST_MISSING + _MISSING_PER_C * charging_c_rate + _MISSING_PER_V * short_v
 
     def _from_start(self, c_rate: float, cell_v: float, seconds: int, repeated: bool) -> float:
-        if self._above_s is None or c_rate <= -_CHARGING_C_RATE or cell_v < self._lowest_rested_v:
+        if self._above_s is None or c_rate <= -CHARGING_C_RATE or cell_v < self._lowest_rested_v:
             self._above_s = None
             return 0.0
         self._above_s += seconds
         return _RESTED_MISSING if self._above_s in (_REPEATED_S if repeated else _RESTED_S) else 0.0
 
     def _past_knee(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> float:
-        if c_rate > -_CHARGING_C_RATE:
-            if self._charging_s:
-                self.interrupt()
-            return 0.0
-        self._charging_s += seconds
+        if c_rate > -CHARGING_C_RATE:
+            return self._cut_off(seconds)
+        climb = self._climb = self._climb or Climb()
+        climb.push(c_rate, cell_v, recent_c_rate, seconds)
+        charge, self._stopped_s = -c_rate * seconds / 3600, 0
         # A fast charge climbs out of the lower knee as steeply, and on a resistive cell as high.
-        self._owed = _OWED if cell_v < self._empty_v else self._owed + c_rate * seconds / 3600
-        self._unmarked -= c_rate * seconds / 3600
-        if self._charging_s < _CHARGING_S:
+        self._owed = _OWED if cell_v < self._empty_v else self._owed - charge
+        self._bent -= charge
+        if not climb.under_way or self._owed > 0:
             return 0.0
-        if self._unmarked >= _RISE_SPAN / _MARKS or not self._marks:
-            self._unmarked = 0.0
-            self._marks.append((c_rate, cell_v))
-        if cell_v < self._lowest_v or self._owed > 0:
+        if cell_v > self._lowest_float_v and climb.bend_v > _BEND_V + self._hold.count_v:
+            self._bent = _BENT_CHARGE
+        if cell_v < self._lowest_v:
             return 0.0
-        # A rise counts only if no rise of the current, now or lately, explains it.
-        then_c_rate, then_v = self._marks[0]
-        steady = c_rate > 1.05 * max(then_c_rate, recent_c_rate)
         missing = _LEAST_MISSING - _MISSING_PER_C * c_rate
-        if steady and cell_v - then_v > _RISE_V:
-            return max(missing * _RISE_V / (cell_v - then_v), _LEAST_MISSING)
+        if climb.rise_v > _RISE_V:
+            return max(missing * _RISE_V / climb.rise_v, _LEAST_MISSING)
         return missing if -min(c_rate, recent_c_rate) < _TAPERED_C_RATE else 0.0
+
+    def _cut_off(self, seconds: int) -> float:
+        """A BMS ends the charge when one cell is full, which lifts the mean of all only a little."""
+        if not self._stopped_s and self._was_full:
+            self._bent = 0.0
+        missing = _CUT_OFF_MISSING * (self._bent > 0)
+        self._climb, self._owed = None, 0.0
+        self._stopped_s += seconds
+        if self._stopped_s >= _CUT_OFF_S:
+            self._bent = 0.0
+        return missing
