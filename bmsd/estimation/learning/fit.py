@@ -12,7 +12,15 @@ from typing import TypeVar
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
-from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
+from bmsd.estimation.learning.cell import (
+    DROP_ERROR_V,
+    GAP_SIGMA,
+    KNEE_SOC,
+    Impedance,
+    LearnedCell,
+    emptiness,
+    warmth,
+)
 from bmsd.estimation.learning.memory import Rows
 from bmsd.estimation.learning.solver import Prior, hats, quantile, robust, solve_chain
 from bmsd.estimation.model import Floats
@@ -40,6 +48,7 @@ _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all 
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
+_LEAST_SOH = 0.25
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
 _PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
@@ -152,12 +161,30 @@ class Fit:
         covariance = slopes @ self._covariance[circuit, circuit] @ slopes.T
         return np.asarray(covariance + _DROP_SHARE**2 * np.outer(drop_v, drop_v))
 
+    def span_knees(self) -> None:
+        """Start from the capacity that was counted between a flat curve's two knees, with no gap.
+
+        Both hold their rows so firmly that under any other the count would break, and not the capacity give.
+        """
+        rows, (read, width) = self.rows, self._read()
+        fulls, lows = np.flatnonzero(rows.missing), np.flatnonzero(read + width < KNEE_SOC)
+        if not (len(fulls) and len(lows)):
+            return
+        fulls = fulls[np.rint(np.interp(lows, fulls, np.arange(len(fulls)))).astype(int)]
+        drawn, gaps = np.cumsum(rows.drawn - self.offset_c_rate * rows.hours), np.cumsum(rows.after_gap)
+        sohs = (drawn[lows] - drawn[fulls] + rows.top[fulls]) / (1 - rows.missing[fulls] - read[lows])
+        if len(sohs := sohs[(gaps[lows] == gaps[fulls]) & (sohs > _LEAST_SOH)]):
+            self._cell = replace(self._cell, soh=quantile(sohs, 0.5))
+
+    def _read(self) -> tuple[Floats, Floats]:
+        """The middle and half the width of the SOCs that each row's voltage allows."""
+        drop_v = (self._resistances() * self._c_rates).sum(axis=1)
+        rest_v = self.rows.cell_v + drop_v - self._cell.impedance.hysteresis_v * self.rows.hysteresis
+        return self._cell.socs_between(rest_v, self.error_v * np.hypot(1, drop_v / DROP_ERROR_V))
+
     def locate(self) -> Work[None]:
         """Find each row's SOC, and leave the circuit as it is."""
-        rows = self.rows
-        drop_v = (self._resistances() * self._c_rates).sum(axis=1)
-        rest_v = rows.cell_v + drop_v - self._cell.impedance.hysteresis_v * rows.hysteresis
-        read, width = self._cell.socs_between(rest_v, self.error_v * np.hypot(1, drop_v / DROP_ERROR_V))
+        rows, (read, width) = self.rows, self._read()
         weight = self._seen / (_ALIKE_ROWS * (width**2 + 0.01**2) * (1 + (width / 0.05) ** 2))
         # A plateau read through a circuit that was never placed on it would outvote a first full charge.
         untried = not self._cell.full_seen and rows.missing.any()

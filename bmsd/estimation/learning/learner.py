@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmsd.estimation.learning.cell import LearnedCell
+from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
 from bmsd.estimation.learning.ends import Ends
 from bmsd.estimation.learning.fit import NO_ROWS, Fit, Work
 from bmsd.estimation.learning.library import Library
@@ -24,7 +24,6 @@ _RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
 _YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
-_KNEE_SOC = 0.2
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
@@ -141,7 +140,9 @@ class Learner:
         They may be all that the pack ever shows."""
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
-        if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, _KNEE_SOC):
+        if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):
+            return True
+        if not self.cell.full_seen and self.memory.rows(new).missing[:-1].any():
             return True
         return (
             self.memory.cycles_seen < _YOUNG_CYCLES
@@ -299,6 +300,7 @@ def fit_cell(
     """None if the rows span too little, or no circuit explains them."""
     fit = Fit(rows, start, held_out)
     yield
+    fit.span_knees()
     yield from fit.locate()
     yield from fit.refine()
     if not (np.ptp(fit.socs) >= _LEAST_SPAN and fit.error_v < _WORST_ERROR_V):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import SOC_GRID, rising
-from bmsd.estimation.learning.cell import LearnedCell, cold_sigma
+from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell, cold_sigma
 from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
@@ -44,7 +44,7 @@ _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
 _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
-_FULL_SIGMA, _UNSEEN_FULL_SIGMA = 0.008, 0.04
+_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.04, 0.03
 _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
 _BEYOND_SHARE = 0.25  # of the way past what was seen
 
@@ -120,10 +120,15 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell.shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
+    if not anchored and low - zero < KNEE_SOC * span:
+        # It is counted up from the one end that it has shown.
+        scale_sigma = np.hypot(socs * span_sigma, (1 - socs) * _EMPTY_SIGMA)
+    else:
+        scale_sigma = np.hypot((1 - socs) * span_sigma, socs * full_sigma)
     cell = LearnedCell(
         ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
         shape_sigma=(0.0 if library.flat else _BEYOND_SHARE) * np.abs(grid - nearest) / span,
-        scale_sigma=np.maximum(np.hypot((1 - socs) * span_sigma, socs * full_sigma), left_sigma),
+        scale_sigma=np.maximum(scale_sigma, left_sigma),
         flat=library.flat,
         impedance=fit.impedance,
         error_v=hypot(fit.error_v, _FIRST_ERROR_V / (1 + 2 * cycles * anchored)),
