@@ -33,6 +33,7 @@ CELLS = {
 }
 AGEING = {"calce_cs2": ("CALCE CS2, LCO", "calce-cs2"), "nasa_pcoe": ("NASA PCoE, LCO", "nasa-pcoe")}
 _SETTLE_S, _AGES = 120, 10
+_A123_AH = 1.055  # from full to 2 V
 _STARTS, _FIRST_CYCLES, _EARLY_CYCLES = 10, 0.75, 4
 
 
@@ -127,10 +128,10 @@ def _surrogate_v(rng, cell, c_rate, soc, soh, branch, spread):
     return (np.interp(surface, SOC_GRID, ocv_v) + added_v).round(3), temperature_c
 
 
-def _nickel_cells():
-    """Each with a model whose library is without it."""
-    shipped = load_bundle("nmc")
-    cells = [cell for cell in shipped.library if cell.family.endswith("nickel")]
+def library_cells(model="nmc"):
+    """Those of NMC or of LFP, each with a model whose library is without it."""
+    shipped = load_bundle(model)
+    cells = [cell for cell in shipped.library if cell.family.endswith({"nmc": "nickel", "lfp": "LFP"}[model])]
     return [(cell, LeftOut(shipped.folder, cell.name)) for cell in cells]
 
 
@@ -140,7 +141,7 @@ def worn_drives(shared, soh):
     logged = (
         measured_table(shared / "data/cells/lg_18650hg2/train/25C_Mixed5.csv.gz").current_a[1500:6000] / 3
     )
-    for cell, bundle in _nickel_cells():
+    for cell, bundle in library_cells():
         c_rate = np.append(
             np.zeros(20), np.tile(np.roll(logged, rng.integers(4000)), 5) * rng.uniform(0.6, 1.2)
         )
@@ -277,6 +278,15 @@ def charge_sets(bench):
         paths = sorted(bench.folder(cell).glob(pattern))
         charges = [(next(whole_charges(measured_table(path))), bench.capacity_ah(cell)) for path in paths]
         yield CELLS[cell][0], cell, {"capacity_ah": rated_ah}, charges
+    paths = sorted(bench.folder("calce_a123").glob("*/*.gz"))
+    charges = [(each, _A123_AH) for path in paths for each in whole_charges(measured_table(path))]
+    for soh in (1.0, 0.75):
+        yield (
+            f"A123 LFP, at 1C and C/22, rated so as to hold {100 * soh:.0f} %",
+            "calce_a123",
+            {"capacity_ah": _A123_AH / soh},
+            charges,
+        )
     for name in ("scut-car1", "nie-car3"):
         spec, log = read_pack(bench.folder(name))
         columns = {key: log[key].to_numpy(float) for key in INPUTS}
@@ -310,6 +320,10 @@ def one_charge(bench):
         for title, sets in (
             ("**Simulated**, in steps with pauses, on ten NMC curves", stepped_charges()),
             ("**Simulated**, with no rows in pauses of up to an hour", paused_charges()),
+            (
+                "**Simulated**, to full, on three LFP curves",
+                stepped_charges(12, model="lfp", highest_socs=(1, 1)),
+            ),
         ):
             stepped = [(bundle, *charge) for bundle, charges in sets for charge in charges]
             figures = [charge_figures(*each, {"capacity_ah": 100}) for each in stepped]
@@ -326,13 +340,13 @@ def paused_charges():
         yield bundle, [(each_second(table[table.current_a < 0][::10]), ah) for table, ah in charges]
 
 
-def stepped_charges(count=4, pauses_s=(10, 300)):
-    """Simulated, on each NMC curve of the library: falling steps of current, with pauses between them."""
+def stepped_charges(count=4, pauses_s=(10, 300), model="nmc", highest_socs=(0.93, 1.0)):
+    """Simulated, on each curve of the library: falling steps of current, with pauses between them."""
     rng = np.random.default_rng(0)
-    for cell, bundle in _nickel_cells():
+    for cell, bundle in library_cells(model):
         charges = []
         for soh in np.linspace(0.79, 1.02, count):
-            low, high, steps = rng.uniform(0.02, 0.15), rng.uniform(0.93, 1.0), int(rng.integers(3, 9))
+            low, high, steps = rng.uniform(0.02, 0.15), rng.uniform(*highest_socs), int(rng.integers(3, 9))
             c_rates = np.linspace(rng.uniform(0.15, 1.0), 0.1, steps)
             parts = [[0.0] * 60]
             for c_rate, share in zip(c_rates, c_rates / c_rates.sum(), strict=True):

@@ -49,6 +49,7 @@ _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
 _LEAST_SOH = 0.25
+_GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
 _PLATEAU_SIGMA_V = 0.01  # every LFP cell has the same
@@ -180,7 +181,10 @@ class Fit:
         """The middle and half the width of the SOCs that each row's voltage allows."""
         drop_v = (self._resistances() * self._c_rates).sum(axis=1)
         rest_v = self.rows.cell_v + drop_v - self._cell.impedance.hysteresis_v * self.rows.hysteresis
-        return self._cell.socs_between(rest_v, self.error_v * np.hypot(1, drop_v / DROP_ERROR_V))
+        error_v = self.error_v * np.hypot(1, drop_v / DROP_ERROR_V)
+        # A guessed resistance would put a fast charge's plateau at its upper knee.
+        guessed = self._cell.flat and not self._cell.fits
+        return self._cell.socs_between(rest_v, np.hypot(error_v, guessed * _GUESSED_DROP_SHARE * drop_v))
 
     def locate(self) -> Work[None]:
         """Find each row's SOC, and leave the circuit as it is."""

@@ -138,11 +138,11 @@ class Learner:
     def _is_ending(self, new: int) -> bool:
         """The last rows of a first charge show where full is, and those below a plateau where empty is.
         They may be all that the pack ever shows."""
+        if new and not self.cell.full_seen and self.memory.rows(new).missing.any():
+            return len(self.memory) >= _FIRST_ROWS
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
         if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):
-            return True
-        if not self.cell.full_seen and self.memory.rows(new).missing[:-1].any():
             return True
         return (
             self.memory.cycles_seen < _YOUNG_CYCLES
@@ -266,10 +266,12 @@ class Learner:
         if not self.cell.fits and np.ptp(np.cumsum(rows.drawn)) > _TELLING_SPAN:
             self._refusals += 1
         self._fitted = added - new // 2  # the next try comes sooner
-        if not (known.ends and self.cell.fits):
+        newly_filled = rows.missing.any() and (self._rescaled or not self.cell.full_seen)
+        if not (self.cell.fits and (known.ends or newly_filled)):
             return None
-        # The old circuit stays, but the ends may have more to say of its scale.
+        # The old circuit stays, but the ends of the range may have more to say of its scale.
         kept = Fit(rows, self.cell)
+        kept.span_knees()
         yield from kept.locate()
         cell = (yield from place(kept, self.cell.fits, self._library, known)).cell
         return cell if cell.is_sound() else None
