@@ -48,8 +48,8 @@ class Rows(NamedTuple):
         return Rows(*(column[start:stop] for column in self))
 
 
-_HOURS, _AFTER_GAP, _CYCLES, _TEMPERATURE = map(
-    Rows._fields.index, ("hours", "after_gap", "cycles", "temperature_c")
+_HOURS, _AFTER_GAP, _CYCLES, _MISSING, _TEMPERATURE = map(
+    Rows._fields.index, ("hours", "after_gap", "cycles", "missing", "temperature_c")
 )
 # Of the rated capacity, in each column's unit.
 _POWERS = dict.fromkeys(("variance", "step_power"), 2) | dict.fromkeys(
@@ -129,7 +129,9 @@ class Memory:
         if abs(step := c_rate - last_c_rate) >= _MIN_STEP_C_RATE:
             row.step_power += step * step
             row.step_drop_v += step * (last_v - cell_v)
-        return (row.moved >= _ROW_CHARGE or row.seconds >= self._limit_s) and self._close_row()
+        # The pack may be switched off soon after it is full.
+        filled = bool(row.missing and len(self._table) and not self._table[-1, _MISSING])
+        return (filled or row.moved >= _ROW_CHARGE or row.seconds >= self._limit_s) and self._close_row()
 
     def count(self, c_rate: float, variance: float, seconds: int = 1) -> None:
         """Take a step whose voltage is not to be learned from."""
