@@ -322,7 +322,7 @@ def one_charge(bench):
             ("**Simulated**, with no rows in pauses of up to an hour", paused_charges()),
             (
                 "**Simulated**, to full, on three LFP curves",
-                stepped_charges(12, model="lfp", highest_socs=(1, 1)),
+                stepped_charges(12, model="lfp"),
             ),
         ):
             stepped = [(bundle, *charge) for bundle, charges in sets for charge in charges]
@@ -340,8 +340,12 @@ def paused_charges():
         yield bundle, [(each_second(table[table.current_a < 0][::10]), ah) for table, ah in charges]
 
 
-def stepped_charges(count=4, pauses_s=(10, 300), model="nmc", highest_socs=(0.93, 1.0)):
-    """Simulated, on each curve of the library: falling steps of current, with pauses between them."""
+def stepped_charges(count=4, pauses_s=(10, 300), model="nmc"):
+    """Simulated, on each curve of the library: falling steps of current, with pauses between them.
+
+    LFP shows its capacity only at full, and its log goes on for two minutes after.
+    """
+    highest_socs, after_s = ((1, 1), 120) if model == "lfp" else ((0.93, 1.0), 0)
     rng = np.random.default_rng(0)
     for cell, bundle in library_cells(model):
         charges = []
@@ -352,7 +356,7 @@ def stepped_charges(count=4, pauses_s=(10, 300), model="nmc", highest_socs=(0.93
             for c_rate, share in zip(c_rates, c_rates / c_rates.sum(), strict=True):
                 parts += [[-c_rate] * int(3600 * share * (high - low) * soh / c_rate)]
                 parts += [[0.0] * int(rng.integers(*pauses_s))]
-            c_rate = np.concatenate(parts[:-1])
+            c_rate = np.concatenate([*parts[:-1], np.zeros(after_s)])
             soc = low - np.cumsum(c_rate) / (3600 * soh)
             cell_v, _ = _surrogate_v(rng, cell, c_rate, soc, soh, -1.0, 0.4)
             columns = {"time_s": np.arange(len(soc)) + 1.0, "current_a": 100 * c_rate, "voltage_v": cell_v}

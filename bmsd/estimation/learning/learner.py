@@ -100,7 +100,7 @@ class Learner:
     def note(self, reading: PackReading, age_s: int) -> None:
         """Take a reading made so long after a start."""
         self._read_soc = reading.soc
-        if self.enabled and self.young and not self.cell.flat:
+        if self.enabled and self.young:
             self._ends.offer(reading, age_s, self.memory)
 
     def retract(self) -> None:
@@ -267,7 +267,7 @@ class Learner:
             self._refusals += 1
         self._fitted = added - new // 2  # the next try comes sooner
         newly_filled = rows.missing.any() and (self._rescaled or not self.cell.full_seen)
-        if not (self.cell.fits and (known.ends or newly_filled)):
+        if not (self.cell.fits and (newly_filled if self.cell.flat else known.ends)):
             return None
         # The old circuit stays, but the ends of the range may have more to say of its scale.
         kept = Fit(rows, self.cell)

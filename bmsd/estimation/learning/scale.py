@@ -80,8 +80,10 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     low, high = float(np.partition(fit.socs, strays)[strays]), float(fit.socs.max())
     full = _full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
-    ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in known.ends]
-    for at, end in zip(ends, known.ends, strict=True):
+    anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
+    seen_ends = known.ends * anchored
+    ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in seen_ends]
+    for at, end in zip(ends, seen_ends, strict=True):
         votes = _through(votes, at, end, library)
     tops = np.append(tops, ends)
     yield
@@ -119,7 +121,6 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
     cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell.shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
-    anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
     if not anchored and low - zero < KNEE_SOC * span:
         # It is counted up from the one end that it has shown.
         scale_sigma = np.hypot(socs * span_sigma, (1 - socs) * _EMPTY_SIGMA)
