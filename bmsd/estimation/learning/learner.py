@@ -60,6 +60,7 @@ class Learner:
         self._rescaled = False  # the last fit, adopted or not, found another capacity
         self._fitted = self._checked = 0  # as counts of the rows ever remembered
         self._work: Work[LearnedCell | None] | None = None
+        self._behind = False  # a row has ended since that began, and may be the last for a long time
 
     @property
     def suspicious(self) -> bool:
@@ -122,7 +123,8 @@ class Learner:
         """Begin a check or a fit, if the rows call for one."""
         memory = self.memory
         self.young = self.young and memory.cycles_seen < _YOUNG_CYCLES and not _both_ways(memory.rows())
-        if self._work:
+        self._behind = self._work is not None
+        if self._behind:
             return
         if (
             self.cell.well_seen
@@ -173,6 +175,8 @@ class Learner:
             return False
         except StopIteration as done:
             self._work, self.cell = None, done.value or self.cell
+            if self._behind:
+                self.plan()
             return done.value is not None
         except np.linalg.LinAlgError:
             self._work, self._fitted, self._checked = None, self.memory.added, self.memory.added

@@ -81,7 +81,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     full = _full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
-    seen_ends = known.ends * anchored
+    knee_v = np.interp(KNEE_SOC, SOC_GRID, library.typical_v)
+    seen_ends = [end for end in known.ends if not library.flat or (anchored and end.rest_v < knee_v)]
     ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in seen_ends]
     for at, end in zip(ends, seen_ends, strict=True):
         votes = _through(votes, at, end, library)
