@@ -113,7 +113,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
     if library.flat:
         # Only a doubt: the knee is near empty, whatever brought it so soon.
-        span_sigma = hypot(span_sigma, min(_hidden_share(fit.rows, lowest), max(1 - soh, 0.0)))
+        span_sigma = hypot(span_sigma, min(_hidden_share(fit.rows, lowest), max(1 - soh, 0.0)) / soh)
     full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
@@ -212,7 +212,7 @@ def _held_back_share(rows: Rows, lowest: NDArray[np.bool_], at_low: NDArray[np.b
 
 
 def _hidden_share(rows: Rows, lowest: NDArray[np.bool_]) -> float:
-    """Of the capacity. On a plateau a gap may hide a trip, though hardly in each of several discharges."""
+    """Of the rating. On a plateau a gap may hide a trip, though hardly in each of several discharges."""
     stretches, discharges = np.cumsum(rows.after_gap), np.cumsum(rows.missing > 0)
     unbroken = np.isin(stretches[lowest], stretches[rows.missing > 0]).any()
     return 0.0 if unbroken else _HIDDEN_SHARE / len(np.unique(discharges[lowest]))
