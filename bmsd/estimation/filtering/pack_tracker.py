@@ -6,6 +6,7 @@ from typing import Any
 from bmsd.estimation.filtering.candidates import Candidates
 from bmsd.estimation.filtering.cross_check import chance_of_change, normal_density
 from bmsd.estimation.filtering.given import GivenSoc
+from bmsd.estimation.filtering.hidden import HiddenCharge
 from bmsd.estimation.filtering.soc_filter import ERROR_SPAN_SOC, SocFilter
 from bmsd.estimation.filtering.start import FOLLOW_S, SETTLE_S, Phase, Start
 from bmsd.estimation.filtering.tracker import UNKNOWN_SOC
@@ -40,6 +41,7 @@ class PackTracker:
         self._library, self._cell = library, cell
         self.given = GivenSoc()
         self._candidates: Candidates | None = None
+        self._hidden = HiddenCharge()
         self._gap_sigma = 0.0  # that the last gap added
         self._filter = SocFilter(UNKNOWN_SOC, Belief(0.0, 1.0), Belief(1.0, 1.0), adaptive=adaptive)
         self._learned_share = 1.0  # how much of the SOC rests on the learned curve, and not on a given figure
@@ -72,6 +74,7 @@ class PackTracker:
     def trust_soc(self, soc: Belief) -> None:
         self._filter.set_soc(soc)
         self._learned_share, self.given = 0.0, GivenSoc(soc.value)
+        self._hidden = HiddenCharge()
         if self._candidates:
             self._candidates.interrupt(moved_chance=1.0)
         self._choose_capacity()
@@ -131,6 +134,7 @@ class PackTracker:
             self._filter.read_soc(full)
             self._filter.widen_soc(sqrt(max(least_sigma**2 - self._filter.soc.sigma**2, 0.0)))
             self.given.move_to(full.value)
+            self._hidden = HiddenCharge()
             self.start.stop_following()
         elif self._cell.flat and self._filter.soc.value > 1:
             self._filter.set_soc(Belief(1.0, self._filter.soc.sigma))
@@ -147,6 +151,7 @@ class PackTracker:
             self._age_s, self._contradicted_s, self._gap_sigma = 0, 0, self._cell.gap_sigma
             self._filter.set_offset(Belief(self._cell.offset_c_rate, _OFFSET_SIGMA_C_RATE))
             self.start.after_gap()
+            self._hidden.interrupt()
             if self._candidates:
                 self._candidates.interrupt()
         self._refresh()
@@ -177,6 +182,8 @@ class PackTracker:
         saved: dict[str, Any] = {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
         if self.given.soc is not None and self._wear:
             saved["given_soc"] = round(self.given.soc, 4)
+        if rest_v := self._hidden.snapshot():
+            saved["rest_v"] = rest_v
         if candidates := self._candidates:
             saved["candidates"] = candidates.snapshot(self.soc - self._soc)
             if candidates.wear.share:
@@ -198,6 +205,7 @@ class PackTracker:
         self._learned_share, self._gap_sigma = share, cell.gap_sigma
         self.given = GivenSoc(first_soc if share < 1 else None)
         self.given.confirm()
+        self._hidden = HiddenCharge(counted.get("rest_v"))
         if self._candidates:
             self._candidates.heed(Belief(heeded, cell.soh_sigma))
             self._seed_candidates()
@@ -247,6 +255,13 @@ class PackTracker:
             self._filter.read((soc, sigma, 0.0, 0.0), _GIVEN_DISTRUST, seconds)
 
     def _take(self, reading: PackReading, seconds: int) -> None:
+        if self._cell.flat and (
+            charged := self._hidden.read(reading, self._filter.soc.value, seconds, self._age_s)
+        ):
+            self._reading = charged
+            self._start_again()
+            self.start.stop_following()
+            return
         if self.given.unconfirmed:
             apart_soc = reading.soc - self._filter.soc.value
             self.given.judge_by_reading(self._chance_outdated(reading), apart_soc, reading.noise_sigma)

@@ -16,6 +16,7 @@ _TAPERED_C_RATE = 0.12
 _TAPERING_S, _TAPERED_SHARE = 20, 0.5  # a charger that is stopped ramps down sooner
 _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
+_LASTING_DROPS, _UNKNOWN_V_PER_C = 2.0, 0.1
 _RISE_V, _BEND_V = 0.02, 0.008
 _BENT_CHARGE = 0.02  # that may still go in, as a BMS lowers the current before it cuts off
 _CUT_OFF_S, _CUT_OFF_MISSING = 10, 0.01
@@ -46,10 +47,18 @@ class Knee:
         self._bent = 0.0  # while above 0, the end of the charge is a cut-off at full
 
     def push(
-        self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int = 1, *, repeated: bool = False
+        self,
+        c_rate: float,
+        cell_v: float,
+        recent_c_rate: float,
+        resistance_v_per_c: float | None,
+        seconds: int,
+        *,
+        repeated: bool,
     ) -> float:
         """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
         self._hold.push(c_rate, cell_v, recent_c_rate, seconds)
+        self._drop_v = -_LASTING_DROPS * c_rate * (resistance_v_per_c or _UNKNOWN_V_PER_C)
         missing = (
             self._from_start(c_rate, cell_v, seconds, repeated)
             or self._past_knee(c_rate, cell_v, recent_c_rate, seconds)
@@ -100,7 +109,7 @@ class Knee:
             return 0.0
         if cell_v > self._lowest_float_v and climb.bend_v > _BEND_V + self._hold.count_v:
             self._bent = _BENT_CHARGE
-        if cell_v < self._lowest_v:
+        if cell_v < max(self._lowest_v, self._lowest_rested_v + self._drop_v):
             return 0.0
         missing = _LEAST_MISSING - _MISSING_PER_C * c_rate
         if climb.rise_v > _RISE_V:

@@ -23,7 +23,12 @@ class Observer:
         self.variance = self._count_error.push(c_rate, cell_v, seconds)
         if self._knee:
             self.missing = self._knee.push(
-                c_rate, cell_v, self.load.c_rates[2], seconds, repeated=self._count_error.repeated
+                c_rate,
+                cell_v,
+                self.load.c_rates[2],
+                self.response.resistance_v_per_c,
+                seconds,
+                repeated=self._count_error.repeated,
             )
 
     def coast(self, c_rate: float) -> None:
