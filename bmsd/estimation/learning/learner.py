@@ -278,7 +278,7 @@ class Learner:
         kept.span_knees()
         yield from kept.locate()
         cell = (yield from place(kept, self.cell.fits, self._library, known)).cell
-        return cell if cell.is_sound() else None
+        return cell if _is_possible(cell, self._library) else None
 
     def _check(self) -> Work[LearnedCell | None]:
         """Start afresh if the newest rows are, again and again, not of the pack that was learned."""
@@ -312,8 +312,12 @@ def fit_cell(
     if not (np.ptp(fit.socs) >= _LEAST_SPAN and fit.error_v < _WORST_ERROR_V):
         return None
     placed = yield from place(fit, start.fits + 1, library, known)
-    # A plateau is every maker's, so a fit that moves it would hide a wrong count of cells.
-    return placed if placed.cell.is_sound() and (not library.flat or library.explains(placed.cell)) else None
+    return placed if _is_possible(placed.cell, library) else None
+
+
+def _is_possible(cell: LearnedCell, library: Library) -> bool:
+    """A plateau is every maker's, so a fit that moves it would hide a wrong count of cells."""
+    return cell.is_sound() and (not library.flat or library.explains(cell))
 
 
 def _both_ways(rows: Rows) -> bool:

@@ -68,7 +68,7 @@ class Library:
     def explains(self, cell: LearnedCell) -> bool:
         """Whether a cell of the chemistry could have that curve, where it was seen and at full."""
         if self.flat:
-            return bool(np.abs(cell.ocv_v - self.typical_v)[_PLATEAU].max() < _FURTHEST_PLATEAU_V)
+            return bool(np.abs(cell.ocv_v - self.typical_v)[_PLATEAU].mean() < _FURTHEST_PLATEAU_V)
         socs = np.append(np.linspace(*cell.seen_soc, 10), 1.0)
         typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
         return bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
