@@ -4,7 +4,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import accuracy, advice, faults, first_day, measured, own_models, packs, papers
+from tests.comparison import accuracy, advice, faults, first_day, measured, own_models, owners, packs, papers
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -31,6 +31,7 @@ SECTIONS = {
     "first-day-worn": first_day.worn,
     "first-day-packs": first_day.packs,
     "one-charge": first_day.one_charge,
+    "lfp-owners": owners.table,
     "soc": accuracy.soc,
     "soc-ablation": accuracy.soc_ablation,
     "soh": accuracy.soh,

@@ -11,6 +11,7 @@ from bmsd.service.view import describe
 from bmsd.simulation import Load
 from bmsd.simulation.specs import BLEND
 from tests.drives import estimator, run, write_table
+from tests.packs import pack_toml
 from tests.service.rig import drive
 from tests.service.test_api import Site
 from tests.service.test_state import SAMPLES, faults, live_for, saving_rig
@@ -114,6 +115,14 @@ def test_a_young_pack_keeps_the_soc_that_it_was_given(tmp_path):
     rig = live_for(tmp_path, 0, None, PACK)
     assert not faults(rig)
     assert '"given_soc": 0.9' in json.dumps(rig.pack._estimator.snapshot())
+
+
+def test_an_lfp_pack_keeps_the_rest_voltage_that_would_show_a_charge(tmp_path):
+    (tmp_path / "state").mkdir()
+    shutil.copy(SAMPLES / "plateau-6.json", tmp_path / "state/main.json")
+    rig = live_for(tmp_path, 0, None, pack_toml({"chemistry": "lfp", "series": 16, "capacity_ah": 100}))
+    assert not faults(rig)
+    assert rig.pack._estimator.snapshot()["pack"]["filter"]["rest_v"] == [3.2559, 0.0299]
 
 
 @pytest.mark.parametrize(("soh", "kept"), [(0.85, 0.85), (1.4, None), (0.3, None)])

@@ -1,0 +1,134 @@
+"""LFP as its owners use it. The simulated packs have a curve that is left out of the library."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from bmsd.bundle import load_bundle
+from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.methods.registry import DEFAULT_METHOD
+from bmsd.estimation.types import Status
+from tests.comparison import bench, first_day
+from tests.comparison.owners import Pack, log_of, solar_days
+from tests.drives import column
+
+A123_AH = 1.055
+
+
+@cache
+def left_out():
+    return first_day.library_cells("lfp")[1]
+
+
+def steady(*legs):
+    """Each is a C-rate and its seconds."""
+    return np.concatenate([np.full(seconds, c_rate) for c_rate, seconds in legs])
+
+
+def trip(seconds):
+    return np.repeat(np.random.default_rng(0).uniform(-0.3, 1.5, seconds // 10), 10)
+
+
+def estimator(pack):
+    return Estimator(left_out()[1], capacity_ah=100, series=pack.series)
+
+
+def run(made, table):
+    estimates = [made.step(sample) for sample in bench.samples(table)]
+    return estimates, np.abs(bench.errors(estimates, table))
+
+
+@pytest.mark.parametrize("series", [8, 16])
+def test_a_charge_that_one_high_cell_cuts_off_is_full(series):
+    pack = Pack(series=series, soc=0.6, lead=0.05)
+    table = log_of(pack, left_out()[0], steady((0, 30), (-0.2, 7000)))
+    estimates, errors = run(made := estimator(pack), table)
+    assert table.voltage_v.max() / series < 3.43
+    assert errors[-1] < 2
+    assert (estimates[-1].status, made.learned_cell.full_seen) == (Status.OK, True)
+
+
+@pytest.mark.parametrize("last_soc", [0.66, 0.7, 0.74, 0.78, 0.9])
+def test_a_charge_that_is_stopped_on_the_plateau_or_its_step_is_not_full(last_soc):
+    pack = Pack(soc=0.5, voltage_gain=1.005)
+    wanted = steady((0, 30), (-0.3, int((last_soc - pack.soc) * pack.soh * 12_000)), (0, 200))
+    estimates, _ = run(estimator(pack), log_of(pack, left_out()[0], wanted))
+    assert estimates[-1].soc_sigma > 0.08
+
+
+def test_the_drop_of_a_cold_fast_charge_is_not_the_knee():
+    pack = Pack(series=108, soc=0.08, temperature_c=5, absorb_v=3.6, step_v=1)
+    table = log_of(pack, left_out()[0], steady((0, 30), (-1, 1500)))
+    assert table.voltage_v.max() / 108 > 3.48
+    assert run(estimator(pack), table)[1].max() < 15
+
+
+@cache
+def around_a_night(charged):
+    """The rows before and after a night, in which the gateway slept."""
+    pack = Pack(soc=0.65, lead=0.05, voltage_gain=0.994)
+    wanted = np.concatenate([np.zeros(20), trip(1200), steady((-0.3 * charged, 9000), (0, 9000)), trip(300)])
+    table = log_of(pack, left_out()[0], wanted)
+    return pack, table[:1220], table[-320:]
+
+
+def restarted(made, pack):
+    again = estimator(pack)
+    again.restore(*json.loads(json.dumps([made.snapshot(), made.archive()])))
+    return again
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("charged", [False, True])
+def test_a_charge_in_a_gap_shows_in_the_rise_of_the_plateau(charged, restart):
+    pack, before, after = around_a_night(charged)
+    made = estimator(pack)
+    made.resume(pack.soc)
+    run(made, before)
+    estimates, errors = run(restarted(made, pack) if restart else made, after)
+    assert after.soc[0] > 0.98 if charged else after.soc[0] < 0.5
+    assert errors[30:].max() < (20 if charged else 4)
+    assert (errors < 200 * column(estimates, "soc_sigma"))[30:].all()
+
+
+@pytest.mark.parametrize("rest_v", [[3.3], [3.3, -0.01], ["high", 0.01], 3.3])
+def test_a_malformed_rest_voltage_is_refused(rest_v):
+    pack, before, _ = around_a_night(False)
+    run(made := estimator(pack), before[:60])
+    (snapshot := made.snapshot())["pack"]["filter"]["rest_v"] = rest_v
+    with pytest.raises(ValueError, match="malformed"):
+        estimator(pack).restore(snapshot)
+
+
+def test_a_pack_that_is_only_ever_near_empty_is_sure_there():
+    pack = Pack(soc=0.35, lowest_v=3.0)
+    wanted = np.concatenate([trip(2400), steady((-0.3, 2500)), trip(1500)])
+    estimates, errors = run(estimator(pack), log_of(pack, left_out()[0], wanted))
+    assert errors[-1] < 200 * estimates[-1].soc_sigma < 14
+
+
+def test_small_steps_under_a_coarse_voltage_do_not_wipe_out_the_resistance():
+    pack = Pack(series=4, step_v=0.1, temperature_c=25, soc=0.8)
+    run(
+        made := estimator(pack),
+        log_of(pack, left_out()[0], solar_days(np.random.default_rng(0), 2, 1.1, 1.2)),
+    )
+    assert made.learned_cell.impedance.resistances(25.0, 0.6)[0] == pytest.approx(0.05, rel=0.35)
+
+
+def after_one_charge(shared, name, soh):
+    table = bench.measured_table(shared / f"data/cells/calce_a123/train/{name}.csv.gz")
+    charge = next(first_day.whole_charges(table))
+    return bench.run(load_bundle("lfp"), DEFAULT_METHOD, charge, capacity_ah=A123_AH / soh)[-1]
+
+
+@pytest.mark.parametrize(("name", "soh"), [("ocv_20C_charge", 0.7), ("20C_FUDS", 1.0)])
+def test_one_measured_charge_from_empty_gives_the_capacity(shared, name, soh):
+    assert after_one_charge(shared, name, soh).capacity_ah == pytest.approx(A123_AH, rel=0.03)
+
+
+def test_one_fast_charge_shows_much_of_the_wear_and_says_that_it_may_be_more(shared):
+    last = after_one_charge(shared, "20C_FUDS", 0.75)
+    assert last.soh - 2 * last.soh_sigma < 0.75 < last.soh < 0.85
