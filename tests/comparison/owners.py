@@ -2,17 +2,18 @@
 
 from bisect import bisect
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from math import exp
 from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.bundle import load_bundle
+from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.learning.library import SOCS, curve_of
-from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.types import Status
 from bmsd.logs.table import Table
-from tests.comparison.bench import errors, markdown, rms, run
+from tests.comparison.bench import markdown, rms, samples
 from tests.comparison.first_day import library_cells
 
 _DAY_S, _PACKS = 86_400, 9
@@ -133,9 +134,13 @@ USES = {
 }
 
 
-def _figures(case):
-    (number, (use, lead)), seed = case
-    rng, (cell, bundle) = np.random.default_rng([number, seed]), library_cells("lfp")[seed % 3]
+def owned(title, seed):
+    """A pack, its log, and a model whose library is without its curve."""
+    use, lead = USES[title]
+    rng, (cell, bundle) = (
+        np.random.default_rng([list(USES).index(title), seed]),
+        library_cells("lfp")[seed % 3],
+    )
     solar = isinstance(use, float)
     pack = Pack(
         series=int(rng.choice([4, 8, 16] if solar else [16, 24, 108])),
@@ -152,21 +157,26 @@ def _figures(case):
     )
     wanted = solar_days(rng, 8, rng.uniform(0.4, 1.1), use) if solar else trips(rng, 12, pack.soc)
     table = log_of(pack, cell, wanted)
-    table = table if solar else table[awake(wanted, use)]
-    estimates = run(bundle, DEFAULT_METHOD, table, capacity_ah=100, series=pack.series)
-    error, sigma = errors(estimates, table), 100 * np.array([each.soc_sigma for each in estimates], float)
-    ok, late = np.array([each.status is Status.OK for each in estimates]), slice(len(table) // 2, None)
+    return pack, table if solar else table[awake(wanted, use)], bundle
+
+
+def _figures(title, seed):
+    pack, table, bundle = owned(title, seed)
+    standing, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(samples(table))
+    error = 100 * np.nan_to_num(socs - table.soc.clip(0, 1), nan=1.0)
+    sigma = 100 * np.array([each.soc_sigma for each in standing], float)
+    ok, late = np.array([each.status is Status.OK for each in standing]), slice(len(table) // 2, None)
     wrong = ok & (np.abs(error) > 2 * sigma + 2)
-    soh_error = np.nan if estimates[-1].soh is None else 100 * abs(estimates[-1].soh - pack.soh)
+    soh_error = np.nan if standing[-1].soh is None else 100 * abs(standing[-1].soh - pack.soh)
     return rms(error[late]), np.nanmean(sigma[late]), 100 * ok.mean(), 100 * wrong.mean(), soh_error
 
 
 def table(bench):
     def measure():
         rows = []
-        for title, use in zip(USES, enumerate(USES.values()), strict=True):
+        for title in USES:
             with ProcessPoolExecutor(2) as pool:
-                found = pool.map(_figures, [(use, seed) for seed in range(_PACKS)])
+                found = pool.map(partial(_figures, title), range(_PACKS))
             rmse, sigma, ok, wrong, soh_error = np.array(list(found)).T
             known = soh_error[np.isfinite(soh_error)]
             figures = (rmse.mean(), rmse.max(), sigma.mean(), ok.mean(), wrong.mean())

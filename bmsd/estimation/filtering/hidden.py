@@ -6,46 +6,78 @@ the same before and after the gap, and a charge lifts the rest voltage by more t
 
 from math import exp, hypot
 
+import numpy as np
+
+from bmsd.estimation.learning.climb import CHARGING_C_RATE
 from bmsd.estimation.learning.memory import STALE_S
 from bmsd.estimation.learning.reader import PackReading
 from bmsd.estimation.types import Belief
 
-_MEMORY_S, _JUDGED_S = 120, 60
+_MEMORY_S = 120
+_FRESH_S, _JUDGED_S = 60, 90  # a stale start has left the smoothed readings by the first
 _SURENESS = 4  # a power that favours the readings under light load
-_RECOVERY_V = 0.015
-_LOWEST_SOC = 0.4  # below, a pack recovers much more, and a reading tells the SOC
+_RECOVERY_V, _LASTING_V = 0.015, 0.03
+# The SOC read, and the SOC that it then stands for: most charges go on to full.
+# Below these, a parked pack recovers much more, and a short charge lifts it as far.
+_READ_SOCS, _CHARGED_SOCS = (0.5, 0.65, 1.0), (0.55, 0.85, 1.0)
 _LEAST_SIGMA = 0.12
 
 
 class HiddenCharge:
+    """The first readings after a gap are the surest, and raise a suspicion. Later ones must bear it out."""
+
     def __init__(self, saved: list[float] | None = None) -> None:
-        self._before_v = None if saved is None else Belief(*map(float, saved))
-        if self._before_v and not all(0 < volts < 10 for volts in self._before_v):
+        self._before_v = None if saved is None else Belief(*saved)
+        if self._before_v and not _is_possible(self._before_v):
             raise ValueError("the last rest voltage is out of range")
+        self._begin()
+
+    def _begin(self) -> None:
         self._recent_v: Belief | None = None
-        self._weight = 0.0
+        self._weight = self._drawn_c_rate_s = 0.0
+        self._read_soc: float | None = None
+
+    @property
+    def suspected(self) -> bool:
+        return self._read_soc is not None
 
     def interrupt(self) -> None:
-        self._before_v, self._recent_v, self._weight = self._recent_v or self._before_v, None, 0.0
+        self._before_v = self._before_v or self._recent_v
+        self._begin()
+
+    def count(self, c_rate_s: float) -> None:
+        self._drawn_c_rate_s += c_rate_s
 
     def read(self, reading: PackReading, soc: float, seconds: int, age_s: int) -> Belief | None:
-        """The SOC in place of `soc`, if the reading shows a charge. Most go on to full."""
-        if age_s < STALE_S:
-            return None
+        """The SOC in place of `soc`, once a charge has shown."""
         now_v, before_v = Belief(*reading.rest[:2]), self._before_v
+        if age_s >= _FRESH_S or (age_s >= STALE_S and not before_v):
+            self._remember(now_v, seconds)
+        if not before_v or age_s < STALE_S:
+            return None
+        risen = now_v.value - before_v.value > _RECOVERY_V + hypot(now_v.sigma, before_v.sigma)
+        if risen and reading.soc > _READ_SOCS[0] and not self.suspected:
+            self._read_soc = reading.soc
+        if age_s < _JUDGED_S or not self._recent_v:
+            return None
+        read_soc, self._read_soc, self._before_v = self._read_soc, None, None
+        # A charge that is running lifts the voltage by itself.
+        charging = self._drawn_c_rate_s < -CHARGING_C_RATE * age_s
+        if read_soc is None or charging or self._recent_v.value - before_v.value < _LASTING_V:
+            return None
+        charged_soc = float(np.interp(max(read_soc, soc), _READ_SOCS, _CHARGED_SOCS))
+        return Belief(charged_soc, max((1 - charged_soc) / 2, _LEAST_SIGMA))
+
+    def snapshot(self) -> list[float] | None:
+        last_v = self._before_v or self._recent_v
+        return [round(volts, 4) for volts in last_v] if last_v and _is_possible(last_v) else None
+
+    def _remember(self, now_v: Belief, seconds: int) -> None:
         weight = seconds / now_v.sigma**_SURENESS
         self._weight = weight + self._weight * exp(-seconds / _MEMORY_S)
         pairs = zip(self._recent_v or now_v, now_v, strict=True)
         self._recent_v = Belief(*(old + (new - old) * weight / self._weight for old, new in pairs))
-        if age_s > _JUDGED_S:
-            self._before_v = None
-        if not before_v or reading.soc < _LOWEST_SOC:
-            return None
-        if now_v.value - before_v.value < _RECOVERY_V + hypot(now_v.sigma, before_v.sigma):
-            return None
-        self._before_v, room = None, (1 - min(max(reading.soc, soc), 1.0)) / 2
-        return Belief(1 - room, max(room, _LEAST_SIGMA))
 
-    def snapshot(self) -> list[float] | None:
-        last_v = self._recent_v or self._before_v
-        return None if last_v is None else [round(volts, 4) for volts in last_v]
+
+def _is_possible(rest_v: Belief) -> bool:
+    return 2 <= rest_v.value <= 4 and 0.001 <= rest_v.sigma <= 1

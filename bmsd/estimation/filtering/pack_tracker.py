@@ -53,7 +53,7 @@ class PackTracker:
 
     @property
     def converged(self) -> bool:
-        return self.start.settled and not self._contradicted_s
+        return self.start.settled and not (self._contradicted_s or self._hidden.suspected)
 
     @property
     def soc(self) -> float:
@@ -229,6 +229,7 @@ class PackTracker:
             span_soc = 1 / (noise / ERROR_SPAN_SOC + (1 - noise) / _CURVE_SPAN_SOC)
             self._filter.count(c_rate_s / seconds, seconds, self._age_s / noise + 1, span_soc)
             self._filter.widen_soc(sqrt(self._uncounted_variance))
+            self._hidden.count(c_rate_s)
             if self._candidates:
                 self._candidates.count(c_rate_s, self._uncounted_variance, seconds)
             self._learned_share += (1 - self._learned_share) * abs(c_rate_s) / (3600 * _SCALE_SPAN_SOC)

@@ -1,18 +1,22 @@
 """How the voltage has risen over the last of a charge."""
 
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 CHARGING_C_RATE = 0.01
+STEADY_SHARE = 0.05  # by which a steady current may rise
 _CHARGING_S = 120  # longer than any braking
 _SPAN, _MARKS = 0.02, 8  # so much of the capacity is remembered
 _SMOOTHING_S = 10
-_STEADY_SHARE = 1.05
 
 
-class _Mark(NamedTuple):
-    c_rate: float
+@dataclass(slots=True)
+class _Mark:
     cell_v: float
+    charge_c_rate: float
+    # Until the next mark.
+    most_c_rate: float = 0.0
+    leap_v: float = 0.0  # the most in one step: noise, or a coarse signal's count
 
 
 class Climb:
@@ -20,30 +24,44 @@ class Climb:
 
     def __init__(self) -> None:
         self._marks: deque[_Mark] = deque(maxlen=_MARKS)
-        self._seconds, self._unmarked, self._mean_v = 0, 0.0, 0.0
+        self._seconds, self._unmarked = 0, 0.0
+        self._last_v = self._mean_v = self._mean_c_rate = 0.0
         self.rise_v = 0.0  # over the span
-        self.bend_v = 0.0  # by which its second half rose more than its first, as no settling drop does
+        self.bend_v = (
+            0.0  # by which its second half surely rose more than its first, as no settling drop does
+        )
 
     @property
     def under_way(self) -> bool:
         return bool(self._marks)
 
-    def push(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> None:
-        """Take a step of a charge."""
+    def push(self, charge_c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> None:
+        """Take a step of a charge. Both currents are positive."""
         self._seconds += seconds
-        self._unmarked -= c_rate * seconds / 3600
-        self._mean_v += min(seconds / min(self._seconds, _SMOOTHING_S), 1.0) * (cell_v - self._mean_v)
+        self._unmarked += charge_c_rate * seconds / 3600
+        share = min(seconds / min(self._seconds, _SMOOTHING_S), 1.0)
+        self._mean_v += share * (cell_v - self._mean_v)
+        self._mean_c_rate += share * (charge_c_rate - self._mean_c_rate)
+        leap_v, self._last_v = cell_v - self._last_v, cell_v
         if self._seconds < _CHARGING_S:
             return
         marks = self._marks
         if self._unmarked >= _SPAN / _MARKS or not marks:
             self._unmarked = 0.0
-            marks.append(_Mark(c_rate, self._mean_v))
+            marks.append(_Mark(self._mean_v, self._mean_c_rate))
+        first, last = marks[0], marks[-1]
+        last.most_c_rate, last.leap_v = max(last.most_c_rate, self._mean_c_rate), max(last.leap_v, leap_v)
 
-        def rise_since_v(mark: _Mark, now_v: float) -> float:
-            return (now_v - mark.cell_v) * (c_rate > _STEADY_SHARE * max(mark.c_rate, recent_c_rate))
-
-        first, middle = marks[0], marks[len(marks) // 2]
-        self.rise_v = rise_since_v(first, cell_v)
+        steady = charge_c_rate < (1 + STEADY_SHARE) * min(first.charge_c_rate, recent_c_rate)
+        self.rise_v = steady * (cell_v - first.cell_v)
         if len(marks) == _MARKS:
-            self.bend_v = rise_since_v(middle, self._mean_v) - max(middle.cell_v - first.cell_v, 0.0)
+            self.bend_v = self._bend_v(recent_c_rate)
+
+    def _bend_v(self, recent_c_rate: float) -> float:
+        first, *_, before = list(self._marks)[: _MARKS // 2]
+        middle, *_ = later = list(self._marks)[_MARKS // 2 :]
+        least_c_rate = min(before.charge_c_rate, middle.charge_c_rate, recent_c_rate)
+        if max(mark.most_c_rate for mark in later) > (1 + STEADY_SHARE) * least_c_rate:
+            return 0.0
+        rise_v = self._mean_v - middle.cell_v - max(mark.leap_v for mark in later)
+        return rise_v - max(middle.cell_v - first.cell_v, 0.0)

@@ -7,7 +7,7 @@ _LEAST_C_RATE, _FALLEN_SHARE = 0.01, 0.75
 class Hold:
     def __init__(self) -> None:
         self._last_v: float | None = None
-        self.count_v = 0.0  # the voltage's last change: a coarse signal's is one count
+        self._count_v = 0.0  # the voltage's last change: a coarse signal's is one count
         self.sure_v = 0.0  # the least that was rounded to the reading
         self._begin(0.0)
 
@@ -18,8 +18,8 @@ class Hold:
 
     def push(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> None:
         if self._last_v is not None and abs(cell_v - self._last_v) > _SAME_V:
-            self.count_v = abs(cell_v - self._last_v)
-        self._last_v, self.sure_v = cell_v, cell_v - self.count_v / 2
+            self._count_v = abs(cell_v - self._last_v)
+        self._last_v, self.sure_v = cell_v, cell_v - self._count_v / 2
         if abs(cell_v - self._level_v) > _HELD_V:
             self._begin(cell_v)
         self.seconds += seconds

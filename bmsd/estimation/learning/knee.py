@@ -6,7 +6,7 @@ A cell that is still above the plateau at a start is full too, and so is one tha
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
-from bmsd.estimation.learning.climb import CHARGING_C_RATE, Climb
+from bmsd.estimation.learning.climb import CHARGING_C_RATE, STEADY_SHARE, Climb
 from bmsd.estimation.learning.hold import Hold
 from bmsd.estimation.model import Floats
 from bmsd.estimation.narx.rest import QUIET_C_RATE
@@ -58,10 +58,10 @@ class Knee:
     ) -> float:
         """The SOC that is missing to full, or 0 before the knee. `recent_c_rate` is a mean over minutes."""
         self._hold.push(c_rate, cell_v, recent_c_rate, seconds)
-        self._drop_v = -_LASTING_DROPS * c_rate * (resistance_v_per_c or _UNKNOWN_V_PER_C)
+        drop_v = -_LASTING_DROPS * c_rate * (resistance_v_per_c or _UNKNOWN_V_PER_C)
         missing = (
             self._from_start(c_rate, cell_v, seconds, repeated)
-            or self._past_knee(c_rate, cell_v, recent_c_rate, seconds)
+            or self._past_knee(c_rate, cell_v, recent_c_rate, drop_v, seconds)
             or self._after_taper(-min(c_rate, recent_c_rate))
             or self._on_float(c_rate, recent_c_rate)
         )
@@ -96,20 +96,22 @@ class Knee:
         self._above_s += seconds
         return _RESTED_MISSING if self._above_s in (_REPEATED_S if repeated else _RESTED_S) else 0.0
 
-    def _past_knee(self, c_rate: float, cell_v: float, recent_c_rate: float, seconds: int) -> float:
+    def _past_knee(
+        self, c_rate: float, cell_v: float, recent_c_rate: float, drop_v: float, seconds: int
+    ) -> float:
         if c_rate > -CHARGING_C_RATE:
             return self._cut_off(seconds)
         climb = self._climb = self._climb or Climb()
-        climb.push(c_rate, cell_v, recent_c_rate, seconds)
+        climb.push(-c_rate, cell_v, -recent_c_rate, seconds)
         charge, self._stopped_s = -c_rate * seconds / 3600, 0
         # A fast charge climbs out of the lower knee as steeply, and on a resistive cell as high.
         self._owed = _OWED if cell_v < self._empty_v else self._owed - charge
         self._bent -= charge
         if not climb.under_way or self._owed > 0:
             return 0.0
-        if cell_v > self._lowest_float_v and climb.bend_v > _BEND_V + self._hold.count_v:
+        if cell_v > self._lowest_float_v and climb.bend_v > _BEND_V + STEADY_SHARE * drop_v:
             self._bent = _BENT_CHARGE
-        if cell_v < max(self._lowest_v, self._lowest_rested_v + self._drop_v):
+        if cell_v < max(self._lowest_v, self._lowest_rested_v + drop_v):
             return 0.0
         missing = _LEAST_MISSING - _MISSING_PER_C * c_rate
         if climb.rise_v > _RISE_V:

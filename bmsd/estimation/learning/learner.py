@@ -141,7 +141,8 @@ class Learner:
         """The last rows of a first charge show where full is, and those below a plateau where empty is.
         They may be all that the pack ever shows."""
         if new and not self.cell.full_seen and self.memory.rows(new).missing.any():
-            return len(self.memory) >= _FIRST_ROWS
+            first = np.count_nonzero(self.memory.rows().missing) <= _ENDING_ROWS
+            return first and len(self.memory) >= _FIRST_ROWS
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
         if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):

@@ -52,11 +52,11 @@ class LearningNarx(Method):
     @property
     def settled(self) -> bool:
         """The doubt of a curve not yet learned does not count: no waiting would remove it."""
-        tracker = self._tracker
-        shape_sigma = max(
-            self._cell.shape_sigma_at(tracker.soc), self._library.unknown_cell.shape_sigma_at(1.0)
-        )
-        allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, tracker.scale_sigma)
+        tracker, cell, unknown = self._tracker, self._cell, self._library.unknown_cell
+        shape_sigma = max(cell.shape_sigma_at(tracker.soc), unknown.shape_sigma_at(1.0))
+        # Nor does any waiting make a flat curve's lower knee surer.
+        unfilled_sigma = unknown.scale_sigma_at(tracker.soc) if cell.flat and not cell.full_seen else 0.0
+        allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, max(tracker.scale_sigma, unfilled_sigma))
         sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
         return sure and tracker.converged and not tracker.given.disputed
 

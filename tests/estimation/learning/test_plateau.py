@@ -1,13 +1,16 @@
 """LFP as its owners use it. The simulated packs have a curve that is left out of the library."""
 
 import json
+from dataclasses import replace
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.learning import learner
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.types import Status
 from tests.comparison import bench, first_day
@@ -89,11 +92,12 @@ def test_a_charge_in_a_gap_shows_in_the_rise_of_the_plateau(charged, restart):
     run(made, before)
     estimates, errors = run(restarted(made, pack) if restart else made, after)
     assert after.soc[0] > 0.98 if charged else after.soc[0] < 0.5
-    assert errors[30:].max() < (20 if charged else 4)
-    assert (errors < 200 * column(estimates, "soc_sigma"))[30:].all()
+    assert errors[100:].max() < (20 if charged else 4)
+    assert (errors < 200 * column(estimates, "soc_sigma"))[100:].all()
+    assert (Status.OK in {each.status for each in estimates[15:100]}) != charged
 
 
-@pytest.mark.parametrize("rest_v", [[3.3], [3.3, -0.01], ["high", 0.01], 3.3])
+@pytest.mark.parametrize("rest_v", [[3.3], [3.3, 1e-300], [True, True], "31", 3.3])
 def test_a_malformed_rest_voltage_is_refused(rest_v):
     pack, before, _ = around_a_night(False)
     run(made := estimator(pack), before[:60])
@@ -132,3 +136,36 @@ def test_one_measured_charge_from_empty_gives_the_capacity(shared, name, soh):
 def test_one_fast_charge_shows_much_of_the_wear_and_says_that_it_may_be_more(shared):
     last = after_one_charge(shared, "20C_FUDS", 0.75)
     assert last.soh - 2 * last.soh_sigma < 0.75 < last.soh < 0.85
+
+
+@pytest.mark.parametrize("stale_s", [5, 20])
+def test_a_stale_voltage_after_a_gap_is_no_charge(stale_s):
+    pack, before, after = around_a_night(False)
+    (made := estimator(pack)).resume(pack.soc)
+    run(made, before)
+    stale_v = np.where(np.arange(len(after)) < 20 + stale_s, 16 * 3.33, after.voltage_v)
+    estimates, errors = run(made, replace(after, voltage_v=stale_v)[20:])
+    assert (errors[-1] < 4, estimates[-1].status) == (True, Status.OK)
+
+
+def test_a_charge_that_runs_after_a_gap_is_counted_on():
+    pack = Pack(soc=0.55)
+    table = log_of(
+        pack, left_out()[0], np.concatenate([np.zeros(20), trip(1200), steady((0, 9000), (-0.5, 700))])
+    )
+    (made := estimator(pack)).resume(pack.soc)
+    run(made, table[:1220])
+    assert run(made, table[-500:])[1].max() < 8
+
+
+def test_a_brief_rise_of_the_current_before_a_stop_is_no_cut_off():
+    pack = Pack(soc=0.6, temperature_c=10)
+    wanted = steady((0, 30), (-0.3, 1500), (-0.45, 60), (-0.3, 40), (0, 200))
+    assert run(estimator(pack), log_of(pack, left_out()[0], wanted))[0][-1].soc_sigma > 0.08
+
+
+def test_a_standby_pack_is_not_fitted_again_at_each_full(monkeypatch):
+    pack = Pack(soc=0.99)
+    monkeypatch.setattr(learner, "fit_cell", fit := Mock(wraps=learner.fit_cell))
+    run(estimator(pack), log_of(pack, left_out()[0], steady(*[(0.3, 400), (-0.3, 700)] * 40)))
+    assert 0 < fit.call_count < 60
