@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.cell import (
@@ -47,7 +48,7 @@ _ROWS_PER_ALIKE = 40  # in a first pass over the curve, what they share becomes 
 _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all rows, and of each
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
-_HIDDEN_SOC = 0.15
+_HIDDEN_SOC, _BROKEN_SOC = 0.15, 0.05
 _LEAST_SOH = 0.25
 _GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
@@ -132,6 +133,15 @@ class Fit:
         """Relative, at the last row, against the rest of the rows."""
         return float(np.sqrt(self._covariance[_FADE, _FADE][-1, -1]))
 
+    @property
+    def tied(self) -> NDArray[np.bool_]:
+        """The rows that an unbroken count ties to a flat curve's full, or all if there is none.
+
+        The others lie wherever the last curve put them, and would vote for its capacity.
+        """
+        stretches, full = np.cumsum(np.abs(self._slips()) > _BROKEN_SOC), self.rows.missing > 0
+        return np.isin(stretches, stretches[full]) | (not full.any())
+
     def cost(self, part: slice) -> float:
         """How badly the circuit explains these rows, on a scale that is the same for any circuit."""
         errors = self._errors_v(self._resistances()) / np.hypot(_MIN_ERROR_V, 0.02 * self.rows.c_rate)
@@ -149,7 +159,8 @@ class Fit:
     def rest_voltages(self, places: Floats) -> tuple[Floats, Floats, Floats]:
         """Of the rows near each evenly spaced SOC: their mean SOC and rest voltage, and its covariance."""
         surface, step, resistances = self._surface(), places[1] - places[0], self._resistances()
-        near = hats((surface - places[0]) / step, len(places)).T * (self.socs < places[-1] + _KNOT_STEP)
+        near = hats((surface - places[0]) / step, len(places)).T
+        near *= self.tied & (self.socs < places[-1] + _KNOT_STEP)
         near = near[near.sum(axis=1) > _LEAST_ROWS]
         near /= near.sum(axis=1, keepdims=True)
         own_errors_v = _ROW_DROP_SHARE * near @ (resistances * self._c_rates).sum(axis=1)

@@ -29,7 +29,7 @@ _LEAST_MISSING, _MISSING_PER_C = 0.003, 0.06  # a faster charge meets the knee s
 
 class Knee:
     def __init__(self, ocv_v: Floats) -> None:
-        plateau_v = float(np.interp(_PLATEAU_SOC, SOC_GRID, ocv_v))
+        plateau_v = self._plateau_v = float(np.interp(_PLATEAU_SOC, SOC_GRID, ocv_v))
         self._lowest_v, self._lowest_rested_v = plateau_v + _ABOVE_PLATEAU_V, plateau_v + _RESTED_ABOVE_V
         self._lowest_float_v = plateau_v + _FLOAT_ABOVE_V
         self._empty_v = plateau_v - _BELOW_PLATEAU_V
@@ -109,7 +109,7 @@ class Knee:
         self._bent -= charge
         if not climb.under_way or self._owed > 0:
             return 0.0
-        if cell_v > self._lowest_float_v and climb.bend_v > _BEND_V + STEADY_SHARE * drop_v:
+        if cell_v > self._plateau_v and climb.bend_v > _BEND_V + STEADY_SHARE * drop_v:
             self._bent = _BENT_CHARGE
         if cell_v < max(self._lowest_v, self._lowest_rested_v + drop_v):
             return 0.0

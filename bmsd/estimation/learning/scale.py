@@ -76,13 +76,16 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     capacities, tops = fit.capacities, fit.socs + fit.rows.top / fit.capacities
     curve_v = np.maximum.accumulate(fit.curve_v) + 1e-6 * KNOTS
     # The lowest row may be a stray, unless the counted charge ties it to the rest.
-    strays = int(fit.rows.after_gap[1:].any())
-    low, high = float(np.partition(fit.socs, strays)[strays]), float(fit.socs.max())
+    tied = fit.tied
+    strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
+    low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
     full = _full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
     knee_v = np.interp(KNEE_SOC, SOC_GRID, library.typical_v)
-    seen_ends = [end for end in known.ends if not library.flat or (anchored and end.rest_v < knee_v)]
+    seen_ends = [
+        end for end in known.ends if not library.flat or (anchored and tied[end.row] and end.rest_v < knee_v)
+    ]
     ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in seen_ends]
     for at, end in zip(ends, seen_ends, strict=True):
         votes = _through(votes, at, end, library)
@@ -92,9 +95,11 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         np.maximum(votes.empties + votes.stretches, tops.max()) if full is None else 0 * votes.empties + full
     )
 
-    lowest, least_share = fit.socs < low + _NEAR_LOW_SOC, _LEAST_SHARE
+    lowest, least_share = tied & (fit.socs < low + _NEAR_LOW_SOC), _LEAST_SHARE
     if library.flat:
-        least_share = hypot(least_share, _held_back_share(fit.rows, lowest, fit.socs < low + _AT_LOW_SOC))
+        least_share = hypot(
+            least_share, _held_back_share(fit.rows, lowest, tied & (fit.socs < low + _AT_LOW_SOC))
+        )
     else:
         votes = _with_reserve(votes, low, bool((fit.rows.drawn[lowest] > _DISCHARGED).any()))
 
@@ -221,7 +226,7 @@ def _hidden_share(rows: Rows, lowest: NDArray[np.bool_]) -> float:
 def _vote_sigmas(seen_soh: float, seen_span: float, flat: bool, least_share: float) -> Floats:
     """Over _SOHS. A vote is only as sure as the share of its curve that was seen."""
     # A short piece fits many curves, at any stretch.
-    glimpsed = np.maximum(_SOHS / (2 * seen_span), 1.0)
+    glimpsed = np.maximum(_SOHS / (2 * max(seen_span, _AT_LOW_SOC)), 1.0)
     unseen = _UNSEEN_SHARES[flat] * glimpsed * np.maximum(_SOHS - seen_soh, 0)
     return np.asarray(np.hypot(unseen, least_share * _SOHS))
 
