@@ -16,7 +16,7 @@ from bmsd.estimation.types import Belief
 _MEMORY_S = 120
 _FRESH_S, _JUDGED_S = 60, 90  # a stale start has left the smoothed readings by the first
 _SURENESS = 4  # a power that favours the readings under light load
-_RECOVERY_V, _LASTING_V = 0.015, 0.03
+_RECOVERY_V = 0.015
 # The SOC read, and the SOC that it then stands for: most charges go on to full.
 # Below these, a parked pack recovers much more, and a short charge lifts it as far.
 _READ_SOCS, _CHARGED_SOCS = (0.5, 0.65, 1.0), (0.55, 0.85, 1.0)
@@ -55,15 +55,14 @@ class HiddenCharge:
             self._remember(now_v, seconds)
         if not before_v or age_s < STALE_S:
             return None
-        risen = now_v.value - before_v.value > _RECOVERY_V + hypot(now_v.sigma, before_v.sigma)
-        if risen and reading.soc > _READ_SOCS[0] and not self.suspected:
+        if _sure_rise_v(before_v, now_v) > _RECOVERY_V and reading.soc > _READ_SOCS[0] and not self.suspected:
             self._read_soc = reading.soc
         if age_s < _JUDGED_S or not self._recent_v:
             return None
         read_soc, self._read_soc, self._before_v = self._read_soc, None, None
         # A charge that is running lifts the voltage by itself.
         charging = self._drawn_c_rate_s < -CHARGING_C_RATE * age_s
-        if read_soc is None or charging or self._recent_v.value - before_v.value < _LASTING_V:
+        if read_soc is None or charging or _sure_rise_v(before_v, self._recent_v) < 0:
             return None
         charged_soc = float(np.interp(max(read_soc, soc), _READ_SOCS, _CHARGED_SOCS))
         return Belief(charged_soc, max((1 - charged_soc) / 2, _LEAST_SIGMA))
@@ -77,6 +76,10 @@ class HiddenCharge:
         self._weight = weight + self._weight * exp(-seconds / _MEMORY_S)
         pairs = zip(self._recent_v or now_v, now_v, strict=True)
         self._recent_v = Belief(*(old + (new - old) * weight / self._weight for old, new in pairs))
+
+
+def _sure_rise_v(before_v: Belief, now_v: Belief) -> float:
+    return now_v.value - before_v.value - hypot(now_v.sigma, before_v.sigma)
 
 
 def _is_possible(rest_v: Belief) -> bool:

@@ -125,6 +125,14 @@ def test_braking_and_a_step_up_in_the_charger_are_no_knee():
     assert missing_after((3000, -0.2, 3.36, 3.38), (60, -1.0, 3.46, 3.5)) == 0
 
 
+def test_a_stop_is_a_cut_off_after_a_bend_that_no_rise_of_the_current_explains():
+    charge, stop = ((5, 0.0, 3.33, 3.33), (3000, -0.3, 3.345, 3.37)), (5, 0.0, 3.36, 3.36)
+    assert missing_after(*charge, (90, -0.3, 3.37, 3.39), stop) > 0
+    assert missing_after(*charge, (90, -0.3, 3.37, 3.39)) == 0
+    assert missing_after(*charge, (60, -0.45, 3.38, 3.39), (30, -0.3, 3.385, 3.384), stop) == 0
+    assert missing_after(*charge, (90, -0.3, 3.395, 3.395), stop) == 0  # one count of a coarse signal
+
+
 def test_a_year_of_rows_stays_bounded_and_keeps_its_first_days():
     memory = Memory()
     for number in range(36_500):

@@ -10,7 +10,9 @@ import pytest
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
+from bmsd.estimation.filtering.hidden import HiddenCharge
 from bmsd.estimation.learning import learner
+from bmsd.estimation.learning.reader import PackReading, RestVoltage
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.types import Status
 from tests.comparison import bench, first_day
@@ -138,7 +140,7 @@ def test_one_fast_charge_shows_much_of_the_wear_and_says_that_it_may_be_more(sha
     assert last.soh - 2 * last.soh_sigma < 0.75 < last.soh < 0.85
 
 
-@pytest.mark.parametrize("stale_s", [5, 20])
+@pytest.mark.parametrize("stale_s", [8, 20])
 def test_a_stale_voltage_after_a_gap_is_no_charge(stale_s):
     pack, before, after = around_a_night(False)
     (made := estimator(pack)).resume(pack.soc)
@@ -148,24 +150,18 @@ def test_a_stale_voltage_after_a_gap_is_no_charge(stale_s):
     assert (errors[-1] < 4, estimates[-1].status) == (True, Status.OK)
 
 
-def test_a_charge_that_runs_after_a_gap_is_counted_on():
-    pack = Pack(soc=0.55)
-    table = log_of(
-        pack, left_out()[0], np.concatenate([np.zeros(20), trip(1200), steady((0, 9000), (-0.5, 700))])
-    )
-    (made := estimator(pack)).resume(pack.soc)
-    run(made, table[:1220])
-    assert run(made, table[-500:])[1].max() < 8
-
-
-def test_a_brief_rise_of_the_current_before_a_stop_is_no_cut_off():
-    pack = Pack(soc=0.6, temperature_c=10)
-    wanted = steady((0, 30), (-0.3, 1500), (-0.45, 60), (-0.3, 40), (0, 200))
-    assert run(estimator(pack), log_of(pack, left_out()[0], wanted))[0][-1].soc_sigma > 0.08
+@pytest.mark.parametrize(("c_rate", "charged"), [(0.05, True), (-0.05, False)])
+def test_a_rise_under_a_running_charge_says_nothing_of_the_gap(c_rate, charged):
+    hidden, found = HiddenCharge([3.27, 0.015]), []
+    reading = PackReading(0.7, 0.2, 0.0, (0.3, 1.0), RestVoltage(3.33, 0.015, 0.0, 0.0), 0.0)
+    for age_s in range(5, 120, 5):
+        hidden.count(5 * c_rate)
+        found.append(hidden.read(reading, 0.3, 5, age_s))
+    assert any(found) == charged
 
 
 def test_a_standby_pack_is_not_fitted_again_at_each_full(monkeypatch):
-    pack = Pack(soc=0.99)
+    pack = Pack(soc=0.995, absorb_v=3.55, float_v=3.55)
     monkeypatch.setattr(learner, "fit_cell", fit := Mock(wraps=learner.fit_cell))
-    run(estimator(pack), log_of(pack, left_out()[0], steady(*[(0.3, 400), (-0.3, 700)] * 40)))
+    run(estimator(pack), log_of(pack, left_out()[0], steady(*[(0.3, 450), (-0.3, 1200)] * 40)))
     assert 0 < fit.call_count < 60
