@@ -10,19 +10,11 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import SOC_GRID
-from bmsd.estimation.learning.cell import (
-    DROP_ERROR_V,
-    GAP_SIGMA,
-    KNEE_SOC,
-    Impedance,
-    LearnedCell,
-    emptiness,
-    warmth,
-)
+from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
 from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.plateau import Mask, soh_between_knees, tied_to_full
 from bmsd.estimation.learning.solver import Prior, hats, quantile, robust, solve_chain
 from bmsd.estimation.model import Floats
 
@@ -48,8 +40,7 @@ _ROWS_PER_ALIKE = 40  # in a first pass over the curve, what they share becomes 
 _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all rows, and of each
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
-_HIDDEN_SOC, _BROKEN_SOC = 0.15, 0.05
-_LEAST_SOH = 0.25
+_HIDDEN_SOC = 0.15
 _GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
@@ -134,13 +125,9 @@ class Fit:
         return float(np.sqrt(self._covariance[_FADE, _FADE][-1, -1]))
 
     @property
-    def tied(self) -> NDArray[np.bool_]:
-        """The rows that an unbroken count ties to a flat curve's full, or all if there is none.
-
-        The others lie wherever the last curve put them, and would vote for its capacity.
-        """
-        stretches, full = np.cumsum(np.abs(self._slips()) > _BROKEN_SOC), self.rows.missing > 0
-        return np.isin(stretches, stretches[full]) | (not full.any())
+    def tied(self) -> Mask:
+        """The rows that an unbroken count ties to a flat curve's full."""
+        return tied_to_full(self.rows, self._slips())
 
     def cost(self, part: slice) -> float:
         """How badly the circuit explains these rows, on a scale that is the same for any circuit."""
@@ -174,19 +161,12 @@ class Fit:
         return np.asarray(covariance + _DROP_SHARE**2 * np.outer(drop_v, drop_v))
 
     def span_knees(self) -> None:
-        """Start from the capacity that was counted between a flat curve's two knees, with no gap.
+        """Start from the capacity that was counted between a flat curve's two knees.
 
         Both hold their rows so firmly that under any other the count would break, and not the capacity give.
         """
-        rows, (read, width) = self.rows, self._read()
-        fulls, lows = np.flatnonzero(rows.missing), np.flatnonzero(read + width < KNEE_SOC)
-        if not (len(fulls) and len(lows)):
-            return
-        fulls = fulls[np.rint(np.interp(lows, fulls, np.arange(len(fulls)))).astype(int)]
-        drawn, gaps = np.cumsum(rows.drawn - self.offset_c_rate * rows.hours), np.cumsum(rows.after_gap)
-        sohs = (drawn[lows] - drawn[fulls] + rows.top[fulls]) / (1 - rows.missing[fulls] - read[lows])
-        if len(sohs := sohs[(gaps[lows] == gaps[fulls]) & (sohs > _LEAST_SOH)]):
-            self._cell = replace(self._cell, soh=quantile(sohs, 0.5))
+        if soh := soh_between_knees(self.rows, *self._read(), self.offset_c_rate):
+            self._cell = replace(self._cell, soh=soh)
 
     def _read(self) -> tuple[Floats, Floats]:
         """The middle and half the width of the SOCs that each row's voltage allows."""
@@ -406,9 +386,8 @@ class Fit:
             np.bincount(pools, each)[pools] for each in (self.rows.step_drop_v, series * power)
         )
         errors = (drops_v / expected_v - 1).clip(-1, 2)
-        weight = (
-            robust(errors, 0.15**2 * (1 + _TELLING_STEP_POWER / power), 4.0) * self._seen / self._alike_rows
-        )
+        variances = 0.15**2 * (1 + _TELLING_STEP_POWER / power)
+        weight = robust(errors, variances, 4.0) * self._seen / self._alike_rows
         slopes = np.column_stack([np.ones(len(power)), self._warmth, emptiness(self.socs), self._ages])
         places = np.r_[_LEVEL.start, _WARMING.start, _EMPTYING.start, _SERIES_AGE]
         matrix[np.ix_(places, places)] += slopes.T @ (weight[:, None] * slopes)

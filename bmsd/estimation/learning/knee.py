@@ -1,6 +1,7 @@
 """The end of a charge on a flat curve, where the voltage turns sharply up, or is held as the current tapers.
 
-A cell that is still above the plateau at a start is full too, and so is one that a charger keeps there.
+A cell that is still above the plateau at a start is full too, and so is one that a charger keeps there, and a
+pack whose charge is cut off as its voltage bends up.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ _TAPERED_C_RATE = 0.12
 _TAPERING_S, _TAPERED_SHARE = 20, 0.5  # a charger that is stopped ramps down sooner
 _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
-_LASTING_DROPS, _UNKNOWN_V_PER_C = 2.0, 0.1
+_LASTING_DROPS, _UNKNOWN_V_PER_C = 2.0, 0.1  # a steady charge's drop, over that of its first second
 _RISE_V, _BEND_V = 0.02, 0.008
 _BENT_CHARGE = 0.02  # that may still go in, as a BMS lowers the current before it cuts off
 _CUT_OFF_S, _CUT_OFF_MISSING = 10, 0.01

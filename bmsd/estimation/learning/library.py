@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Sequence
 from functools import cached_property, lru_cache
 from itertools import combinations
-from math import sqrt
+from math import inf, sqrt
 from typing import cast
 
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID, extend_ocv, is_flat, load_circuit, rising
-from bmsd.estimation.learning.cell import TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
+from bmsd.estimation.learning.cell import KNEE_SOC, TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
 from bmsd.estimation.model import Floats, LibraryCell, Model
 
 # Wider than SOC_GRID: a pack may be charged further than the library's cell was.
@@ -64,6 +64,8 @@ class Library:
         self.typical_v = _typical(self.curves_v, self.weights)  # over SOC_GRID
         self.least_spread = _LEAST_SPREAD_SOC if len(self.curves_v) > 1 else _LONE_SPREAD_SOC
         self.flat = is_flat(self.typical_v)
+        # Only a rest voltage below this tells the SOC.
+        self.telling_v = float(np.interp(KNEE_SOC, SOC_GRID, self.typical_v)) if self.flat else inf
 
     def explains(self, cell: LearnedCell) -> bool:
         """Whether a cell of the chemistry could have that curve, where it was seen and at full."""

@@ -8,14 +8,13 @@ from math import hypot
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bmsd.estimation.circuit import SOC_GRID, rising
-from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell, cold_sigma
+from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
 from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
-from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.plateau import held_back_share, hidden_share
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats
 from bmsd.estimation.types import Belief
@@ -37,7 +36,6 @@ _USUAL_SOHS, _SOH_SIGMAS = (0.92, 0.97), (0.09, 0.04)
 # Unseen SOCs and the reserve at each; by whether a discharge came near the lowest row.
 _RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24), (0, 0.025, 0.025, 0))}
 _NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
-_HELD_BACK_PER_C_RATE, _HIDDEN_SHARE = 0.05, 0.15
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
@@ -75,17 +73,14 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     """The cell that the fit describes."""
     capacities, tops = fit.capacities, fit.socs + fit.rows.top / fit.capacities
     curve_v = np.maximum.accumulate(fit.curve_v) + 1e-6 * KNOTS
-    # The lowest row may be a stray, unless the counted charge ties it to the rest.
     tied = fit.tied
+    # The lowest row may be a stray, unless the counted charge ties it to the rest.
     strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
     low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
     full = _full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
-    knee_v = np.interp(KNEE_SOC, SOC_GRID, library.typical_v)
-    seen_ends = [
-        end for end in known.ends if not library.flat or (anchored and tied[end.row] and end.rest_v < knee_v)
-    ]
+    seen_ends = [end for end in known.ends if anchored and tied[end.row] and end.rest_v < library.telling_v]
     ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in seen_ends]
     for at, end in zip(ends, seen_ends, strict=True):
         votes = _through(votes, at, end, library)
@@ -97,9 +92,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
     lowest, least_share = tied & (fit.socs < low + _NEAR_LOW_SOC), _LEAST_SHARE
     if library.flat:
-        least_share = hypot(
-            least_share, _held_back_share(fit.rows, lowest, tied & (fit.socs < low + _AT_LOW_SOC))
-        )
+        at_low = tied & (fit.socs < low + _AT_LOW_SOC)
+        least_share = hypot(least_share, held_back_share(fit.rows, lowest, at_low))
     else:
         votes = _with_reserve(votes, low, bool((fit.rows.drawn[lowest] > _DISCHARGED).any()))
 
@@ -118,7 +112,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
     if library.flat:
         # Only a doubt: the knee is near empty, whatever brought it so soon.
-        span_sigma = hypot(span_sigma, min(_hidden_share(fit.rows, lowest), max(1 - soh, 0.0)) / soh)
+        span_sigma = hypot(span_sigma, min(hidden_share(fit.rows, lowest), max(1 - soh, 0.0)) / soh)
     full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
@@ -208,19 +202,6 @@ def _with_reserve(votes: _Votes, low: float, discharged: bool) -> _Votes:
     unseen_soc = float((votes.weights * below / votes.stretches).sum() / votes.weights.sum())
     reserve = np.interp(unseen_soc, *_RESERVES[discharged])
     return votes._replace(empties=votes.empties + np.minimum(reserve * votes.stretches, below))
-
-
-def _held_back_share(rows: Rows, lowest: NDArray[np.bool_], at_low: NDArray[np.bool_]) -> float:
-    """Of the capacity. Cold brings a flat curve's knee forward, and so does a load, for minutes after."""
-    load_c_rate = max(float(np.maximum(rows.fast_c_rate, rows.slow_c_rate)[at_low].min()), 0.0)
-    return hypot(cold_sigma(float(rows.temperature_c[lowest].max())), _HELD_BACK_PER_C_RATE * load_c_rate)
-
-
-def _hidden_share(rows: Rows, lowest: NDArray[np.bool_]) -> float:
-    """Of the rating. On a plateau a gap may hide a trip, though hardly in each of several discharges."""
-    stretches, discharges = np.cumsum(rows.after_gap), np.cumsum(rows.missing > 0)
-    unbroken = np.isin(stretches[lowest], stretches[rows.missing > 0]).any()
-    return 0.0 if unbroken else _HIDDEN_SHARE / len(np.unique(discharges[lowest]))
 
 
 def _vote_sigmas(seen_soh: float, seen_span: float, flat: bool, least_share: float) -> Floats:
