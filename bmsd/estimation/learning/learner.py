@@ -141,7 +141,7 @@ class Learner:
         """The last rows of a first charge show where full is, and those below a plateau where empty is.
         They may be all that the pack ever shows."""
         if self.cell.flat and not self.cell.full_seen and new and self.memory.rows(new).missing.any():
-            first = np.count_nonzero(self.memory.rows().missing) <= _ENDING_ROWS
+            first = int(np.count_nonzero(self.memory.rows().missing)) <= _ENDING_ROWS
             return first and len(self.memory) >= _FIRST_ROWS
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
