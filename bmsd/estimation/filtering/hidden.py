@@ -4,7 +4,7 @@ Its plateau lies within a sensor's error of most of the range, so no one reading
 the same before and after the gap, and a charge lifts the rest voltage by more than a parked pack recovers.
 """
 
-from math import exp, hypot
+from math import exp, hypot, sqrt
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bmsd.estimation.types import Belief
 _MEMORY_S = 120
 _FRESH_S, _JUDGED_S = 60, 90  # a stale start has left the smoothed readings by the first
 _SURENESS = 4  # a power that favours the readings under light load
-_RECOVERY_V = 0.015
+_RECOVERY_V, _LEAST_V = 0.015, 0.008
 # The SOC read, and the SOC that it then stands for: most charges go on to full.
 # Below these, a parked pack recovers much more, and a short charge lifts it as far.
 _READ_SOCS, _CHARGED_SOCS = (0.5, 0.65, 1.0), (0.55, 0.85, 1.0)
@@ -48,9 +48,12 @@ class HiddenCharge:
     def count(self, c_rate_s: float) -> None:
         self._drawn_c_rate_s += c_rate_s
 
-    def read(self, reading: PackReading, soc: float, seconds: int, age_s: int) -> Belief | None:
-        """The SOC in place of `soc`, once a charge has shown."""
-        now_v, before_v = Belief(*reading.rest[:2]), self._before_v
+    def read(
+        self, reading: PackReading, lasting_v: float, soc: float, seconds: int, age_s: int
+    ) -> Belief | None:
+        """The SOC in place of `soc`, once a charge has shown. `lasting_v` of the reading's error cancels."""
+        passing_v = sqrt(max(reading.rest.error_v**2 - lasting_v**2, 0.0) + _LEAST_V**2)
+        now_v, before_v = Belief(reading.rest.cell_v, passing_v), self._before_v
         if age_s >= _FRESH_S or (age_s >= STALE_S and not before_v):
             self._remember(now_v, seconds)
         if not before_v or age_s < STALE_S:
@@ -62,7 +65,7 @@ class HiddenCharge:
         read_soc, self._read_soc, self._before_v = self._read_soc, None, None
         # A charge that is running lifts the voltage by itself.
         charging = self._drawn_c_rate_s < -CHARGING_C_RATE * age_s
-        if read_soc is None or charging or _sure_rise_v(before_v, self._recent_v) < 0:
+        if read_soc is None or charging or _sure_rise_v(before_v, self._recent_v) < _RECOVERY_V / 2:
             return None
         charged_soc = float(np.interp(max(read_soc, soc), _READ_SOCS, _CHARGED_SOCS))
         return Belief(charged_soc, max((1 - charged_soc) / 2, _LEAST_SIGMA))

@@ -256,9 +256,7 @@ class PackTracker:
             self._filter.read((soc, sigma, 0.0, 0.0), _GIVEN_DISTRUST, seconds)
 
     def _take(self, reading: PackReading, seconds: int) -> None:
-        if self._cell.flat and (
-            charged := self._hidden.read(reading, self._filter.soc.value, seconds, self._age_s)
-        ):
+        if self._cell.flat and (charged := self._charge_in_gap(reading, seconds)):
             self._reading = charged
             self._start_again()
             self.start.stop_following()
@@ -292,6 +290,10 @@ class PackTracker:
         # No averaging removes a plateau's few lasting millivolts.
         self._noise_share = 0.0 if self._cell.flat else (noise_sigma / sigma) ** 2
         self._filter.read((soc, sigma, 0.0, 0.0), 1.0, weight)
+
+    def _charge_in_gap(self, reading: PackReading, seconds: int) -> Belief | None:
+        lasting_v = self._cell.rested_error_v if self._cell.fits else 0.0
+        return self._hidden.read(reading, lasting_v, self._filter.soc.value, seconds, self._age_s)
 
     def _scale_sigma_of(self, reading: PackReading) -> float:
         cell = self._cell

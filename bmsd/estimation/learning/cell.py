@@ -90,6 +90,11 @@ class LearnedCell:
         return 0.01 if self.flat else 0.002
 
     @property
+    def rested_error_v(self) -> float:
+        """Of a reading at rest. The fit's own error is what is left after it has also chosen each row's SOC."""
+        return max(2 * self.error_v, 1.5 * self.least_error_v)
+
+    @property
     def full_v(self) -> float:
         return float(np.interp(1.0, SOC_GRID, self.ocv_v))
 

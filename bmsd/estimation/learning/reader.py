@@ -20,7 +20,6 @@ SMOOTHING_S = 15
 _RENEW_S = 30  # of the resistances
 # The pairs follow the series resistor in part.
 _SCALES, _FOLLOWING = ((0.15, 10.0), np.array([1.0, 0.7, 0.7, 0.7]))
-_ERRORS = 2.0  # the fit's own error is what is left after it has also chosen each row's SOC
 _START_ERROR_V, _START_S = 0.003, TAUS_S[-1]  # the load before a start is unknown
 _FIRST_S = 5  # a load this early shows that the start was in mid-drive
 _BOUND_SIGMAS = 2.0
@@ -112,7 +111,7 @@ class PackReader(ABC):
         self._resistances, self._cold_sigma = resistances.tolist(), cold_sigma(temperature_c)
 
     def _by_circuit(self) -> RestVoltage:
-        error_v = max(_ERRORS * self._cell.error_v, self._least_error_v())
+        error_v = max(self._cell.rested_error_v, self._least_error_v())
         error_v *= hypot(1, self._drop_v / DROP_ERROR_V)
         error_v = hypot(error_v, hypot(_START_ERROR_V, self._start_drop_v) * exp(-self.age_s / _START_S))
         late_soc = self._c_rate * (min(self._smoothed_s, SMOOTHING_S) - 1) / (3600 * self._cell.soh)

@@ -150,13 +150,17 @@ def test_a_stale_voltage_after_a_gap_is_no_charge(stale_s):
     assert (errors[-1] < 4, estimates[-1].status) == (True, Status.OK)
 
 
-@pytest.mark.parametrize(("c_rate", "charged"), [(0.05, True), (-0.05, False)])
-def test_a_rise_under_a_running_charge_says_nothing_of_the_gap(c_rate, charged):
-    hidden, found = HiddenCharge([3.27, 0.015]), []
-    reading = PackReading(0.7, 0.2, 0.0, (0.3, 1.0), RestVoltage(3.33, 0.015, 0.0, 0.0), 0.0)
+@pytest.mark.parametrize(
+    ("c_rate", "lasting_v", "charged"), [(0.05, 0.025, True), (0.05, 0.0, False), (-0.05, 0.025, False)]
+)
+def test_the_step_between_plateaus_is_a_charge_if_no_load_or_running_charge_explains_it(
+    c_rate, lasting_v, charged
+):
+    hidden, found = HiddenCharge([3.295, 0.008]), []
+    reading = PackReading(0.7, 0.2, 0.0, (0.3, 1.0), RestVoltage(3.333, 0.025, 0.0, 0.0), 0.0)
     for age_s in range(5, 120, 5):
         hidden.count(5 * c_rate)
-        found.append(hidden.read(reading, 0.3, 5, age_s))
+        found.append(hidden.read(reading, lasting_v, 0.3, 5, age_s))
     assert any(found) == charged
 
 
