@@ -91,7 +91,7 @@ class LearnedCell:
 
     @property
     def rested_error_v(self) -> float:
-        """Of a reading at rest. The fit's own error is what is left after it has also chosen each row's SOC."""
+        """Of a reading at rest. The fit's own is what is left after it has also chosen each row's SOC."""
         return max(2 * self.error_v, 1.5 * self.least_error_v)
 
     @property
