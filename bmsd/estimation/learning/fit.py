@@ -51,6 +51,7 @@ _OFFSET_SIGMA_C_RATE = 0.0003
 # For each step. From a wrong offset, the long rows that show it would at once be taken for strays.
 _OFFSET_DOUBTS_C_RATE = (0.01, 0.003, *[0.0] * 8)
 _OFFSET_HOURS = 4.0  # in fewer, an offset adds up to too little to tell
+_DRIVEN_C_RATE, _DRIVEN_SHARE = 0.05, 0.9
 
 
 def finish(work: Work[Result]) -> Result:
@@ -209,7 +210,10 @@ class Fit:
         """Fit everything."""
         prior = self._prior()
         yield
-        telling = self.rows.hours.sum() > _OFFSET_HOURS
+        hours = self.rows.hours
+        # With nothing but discharges, a flat curve's knees would make an offset of a wrong capacity.
+        driven = self._cell.flat and hours @ (self.rows.c_rate > _DRIVEN_C_RATE) > _DRIVEN_SHARE * hours.sum()
+        telling = hours.sum() > _OFFSET_HOURS and not driven
         for doubt in (each * telling for each in _OFFSET_DOUBTS_C_RATE):
             self._offset_doubt = doubt
             # Most sensors have next to no offset, and some a large one.

@@ -16,7 +16,7 @@ from bmsd.estimation.learning.reader import PackReading, RestVoltage
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.types import Status
 from tests.comparison import bench, first_day
-from tests.comparison.owners import Pack, log_of, solar_days
+from tests.comparison.owners import Pack, log_of, owned, solar_days
 from tests.drives import column
 
 A123_AH = 1.055
@@ -169,3 +169,10 @@ def test_a_standby_pack_is_not_fitted_again_at_each_full(monkeypatch):
     monkeypatch.setattr(learner, "fit_cell", fit := Mock(wraps=learner.fit_cell))
     run(estimator(pack), log_of(pack, left_out()[0], steady(*[(0.3, 450), (-0.3, 1200)] * 40)))
     assert 0 < fit.call_count < 60
+
+
+def test_drives_alone_make_no_offset_of_a_worn_packs_capacity():
+    pack, table, bundle = owned("Vehicle, asleep while it charges", 7)
+    last = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table)).standing[-1]
+    assert abs(last.current_offset_a) < 1
+    assert abs(last.soh - pack.soh) < 2 * last.soh_sigma
