@@ -385,7 +385,7 @@ class Fit:
         """A row's means hide the series resistance among the others; its steps of current show it."""
         power = self.rows.step_power + 1e-9
         # A coarse voltage ignores most small steps and leaps at a few, so only their sum is a fair measure.
-        pools = ((np.cumsum(power) - power) / _TELLING_STEP_POWER).astype(int)
+        pools = np.cumsum(np.diff(np.floor((np.cumsum(power) - power) / _TELLING_STEP_POWER), prepend=0) > 0)
         drops_v, expected_v = (
             np.bincount(pools, each)[pools] for each in (self.rows.step_drop_v, series * power)
         )

@@ -31,8 +31,7 @@ def soh_between_knees(rows: Rows, read_socs: Floats, widths: Floats, offset_c_ra
 
 def tied_to_full(rows: Rows, slips: Floats) -> Mask:
     """All, if none is full. The others lie where the last curve put them, and would vote for its capacity."""
-    stretches, full = np.cumsum(np.abs(slips) > _BROKEN_SOC), rows.missing > 0
-    return np.isin(stretches, stretches[full]) | (not full.any())
+    return _in_stretch_with_full(rows, np.abs(slips) > _BROKEN_SOC) | (not rows.missing.any())
 
 
 def held_back_share(rows: Rows, lowest: Mask, at_low: Mask) -> float:
@@ -43,6 +42,11 @@ def held_back_share(rows: Rows, lowest: Mask, at_low: Mask) -> float:
 
 def hidden_share(rows: Rows, lowest: Mask) -> float:
     """Of the rating. A gap may hide a trip, though hardly in each of several discharges."""
-    stretches, discharges = np.cumsum(rows.after_gap), np.cumsum(rows.missing > 0)
-    unbroken = np.isin(stretches[lowest], stretches[rows.missing > 0]).any()
-    return 0.0 if unbroken else _HIDDEN_SHARE / len(np.unique(discharges[lowest]))
+    if _in_stretch_with_full(rows, rows.after_gap > 0)[lowest].any():
+        return 0.0
+    return _HIDDEN_SHARE / len(set(np.cumsum(rows.missing > 0)[lowest].tolist()))
+
+
+def _in_stretch_with_full(rows: Rows, breaks: Mask) -> Mask:
+    stretches = np.cumsum(breaks)
+    return np.bincount(stretches, rows.missing)[stretches] > 0
