@@ -27,9 +27,8 @@ class Climb:
         self._seconds, self._unmarked = 0, 0.0
         self._last_v = self._mean_v = self._mean_c_rate = 0.0
         self.rise_v = 0.0  # over the span
-        self.bend_v = (
-            0.0  # by which its second half surely rose more than its first, as no settling drop does
-        )
+        # By which its second half surely rose more than its first, as no settling drop does.
+        self.bend_v = 0.0
 
     @property
     def under_way(self) -> bool:
@@ -58,8 +57,8 @@ class Climb:
             self.bend_v = self._bend_v(recent_c_rate)
 
     def _bend_v(self, recent_c_rate: float) -> float:
-        first, *_, before = list(self._marks)[: _MARKS // 2]
-        middle, *_ = later = list(self._marks)[_MARKS // 2 :]
+        marks, half = list(self._marks), _MARKS // 2
+        first, before, middle, later = marks[0], marks[half - 1], marks[half], marks[half:]
         least_c_rate = min(before.charge_c_rate, middle.charge_c_rate, recent_c_rate)
         if max(mark.most_c_rate for mark in later) > (1 + STEADY_SHARE) * least_c_rate:
             return 0.0

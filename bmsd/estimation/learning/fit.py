@@ -166,6 +166,8 @@ class Fit:
 
         Both hold their rows so firmly that under any other the count would break, and not the capacity give.
         """
+        if not self.rows.missing.any():
+            return
         if soh := soh_between_knees(self.rows, *self._read(), self.offset_c_rate):
             self._cell = replace(self._cell, soh=soh)
 
