@@ -32,7 +32,9 @@ class Checkpoint:
     def roll_back(self, method: Method) -> None:
         if len(self._kept) > 1:
             self._kept.pop()
-        sigma = method.soc_sigma
-        method.restore(self.sound(method).learned)
-        method.widen(sigma or 0.0)
+        if learned := self.sound(method).learned:
+            # That takes the SOC's deviation back too, and the SOC stays.
+            sigma = method.soc_sigma
+            method.restore(learned)
+            method.widen(sigma or 0.0)
         self._age_s = 0

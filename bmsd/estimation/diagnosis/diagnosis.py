@@ -59,6 +59,7 @@ class Diagnosis:
         self._scale: float | None = None  # the pack's resistance over the reference's
         self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
         self._recent_c_rate = self._recent_size = self._temperature_c = 0.0
+        self._live_c_rate = 0.0  # the recent mean, when the voltage last moved
         self._scaled_steps = self._same_temperature_s = 0
 
         self.given_soh = 1.0  # with which a method counts that has none of its own
@@ -95,6 +96,8 @@ class Diagnosis:
         if self.lag.seconds:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
+        if voltage.seconds <= seconds:
+            self._live_c_rate = self._recent_c_rate
         if voltage.seconds:
             self._recount.push(c_rate, seconds, voltage.seconds, method)
         if not (voltage.suspect or voltage.repeated):
@@ -163,7 +166,8 @@ class Diagnosis:
         if fault is InputFault.FRAMES_REPEATED:
             self.blind = self._voltage.seconds > _LONGEST_HOLD_S
             self._uncounted_sigma += max(abs(c_rate), self._recent_size) / 3600
-            method.coast(0.0 if self.blind else c_rate)
+            # One instant of a drive, which may be of braking, says less than the minutes before it.
+            method.coast(0.0 if self.blind else self._live_c_rate)
         elif fault is InputFault.CURRENT_REVERSED:
             self.blind = not self._sign.was_right
             method.coast(-c_rate)

@@ -53,6 +53,7 @@ class Candidates:
         self._answer, self._inverse_soh = Belief(0.5, 1.0), 1 / soh.value
         self._age_s = self._step_s = 0
         self._drawn = self._throughput = self._variance = 0.0  # since the last step
+        self._idle_soc = 0.0  # counted since the current was last more than idle
         self._readings: list[tuple[float, ...]] = []
 
     @property
@@ -65,7 +66,8 @@ class Candidates:
         self._drawn += c_rate_s / 3600
         idle = abs(c_rate_s) < _IDLE_C_RATE * seconds
         self._throughput += (not idle) * abs(c_rate_s) / 3600
-        self._variance += variance + idle * _IDLE_VARIANCE * abs(c_rate_s) / 3600
+        before, self._idle_soc = self._idle_soc, idle * (self._idle_soc + abs(c_rate_s) / 3600)
+        self._variance += variance + idle * min(before + self._idle_soc, _IDLE_VARIANCE) * abs(c_rate_s) / 3600
         self._step_s += seconds
         self._age_s += seconds
 

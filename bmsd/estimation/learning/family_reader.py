@@ -21,7 +21,7 @@ _SURENESS = 4  # a power that favours the readings under light load
 _UNSEEN_DISTRUST = 1.3  # a real cell, against those that set the network's deviation
 _UNSEEN_DROP_SHARE = 0.25  # by which a cell of another build may differ from them all
 _GUESSED_DROP_SHARE = 0.6  # before any step of the current; on a sloping curve the candidates allow for that
-_FITTED_SHARE = 0.5  # of the network's correction to a fitted circuit: their errors are of a size
+_FITTED_SHARE = 0.25  # of the network's correction to a fitted circuit, which on real packs errs less
 
 
 class FamilyReader(PackReader):

@@ -41,6 +41,8 @@ _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all 
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
+# Of the ties over hidden trips, which a steeper curve would make shorter. A plateau has nothing but ties.
+_LOOSENESS = 5.0
 _GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
@@ -286,8 +288,9 @@ class Fit:
         apart = np.maximum(low[1:] + drawn - high[:-1], low[:-1] - drawn - high[1:]).clip(0.0, 0.25)
         gaps = self.rows.after_gap[1:]
         # Where many gaps hide a trip that shows, others hide one too short to.
-        self.gap_sigma = GAP_SIGMA + _HIDDEN_SOC * (gaps @ (apart > 0.02) / (gaps.sum() + 4)) ** 2
-        self._gap_variances[1:] = gaps * (self.gap_sigma**2 + (4 * apart) ** 2)
+        hidden = _HIDDEN_SOC * (gaps @ (apart > 0.02) / (gaps.sum() + 4)) ** 2
+        self.gap_sigma, loose = GAP_SIGMA + hidden, 1.0 if self._cell.flat else _LOOSENESS
+        self._gap_variances[1:] = gaps * ((GAP_SIGMA + loose * hidden) ** 2 + (4 * loose * apart) ** 2)
 
     def _drawn(self) -> Floats:
         return (self.rows.drawn - self.offset_c_rate * self.rows.hours) / self.capacities
