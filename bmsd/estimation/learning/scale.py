@@ -77,7 +77,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     # The lowest row may be a stray, unless the counted charge ties it to the rest.
     strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
     low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
-    full = _full(fit, tops, curve_v, library, known.full_v)
+    full, full_sigma = _full(fit, tops, curve_v, library, known.full_v) or (None, _UNSEEN_FULL_SIGMA)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
     seen_ends = [end for end in known.ends if anchored and tied[end.row] and end.rest_v < library.telling_v]
@@ -113,7 +113,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     if library.flat:
         # Only a doubt: the knee is near empty, whatever brought it so soon.
         span_sigma = hypot(span_sigma, min(hidden_share(fit.rows, lowest), max(1 - soh, 0.0)) / soh)
-    full_sigma = hypot(short.sigma, _UNSEEN_FULL_SIGMA) if full is None else _FULL_SIGMA
+    if full is None:
+        full_sigma = hypot(short.sigma, full_sigma)
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
     nearest = grid.clip(low, high)
@@ -240,23 +241,23 @@ def _likely_v(grid: Floats, zero: float, low: float, votes: _Votes, library: Lib
     return np.asarray(chances @ curves_v)
 
 
-def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: float | None) -> float | None:
+def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: float | None) -> Belief | None:
     if library.flat:
-        return 1.0 if fit.rows.missing.any() else None
+        return Belief(1.0, _FULL_SIGMA) if fit.rows.missing.any() else None
     peaks = sorted(_peaks(tops), reverse=True)
     if full_v is not None:
         full = float(np.interp(full_v, curve_v, KNOTS))
-        return full if full < peaks[0] + _APART else None
+        return Belief(full, _FULL_SIGMA) if full < peaks[0] + _APART else None
     lowest, surely = np.interp(
         np.interp([_LOWEST_FULL_SOC, _SURELY_FULL_SOC], SOC_GRID, library.typical_v), curve_v, KNOTS
     )
     # One high start may be any point of a discharge. Two alike are where a charger stops.
     for peak in peaks:
         alike = [other for other in peaks if peak - _SAME_END < other <= peak]
-        if peak > lowest and len(alike) > 1:
-            return quantile(alike, 0.9)
-        if peak > surely and len(peaks) < 10:
-            return peak
+        if (peak > lowest and len(alike) > 1) or (peak > surely and len(peaks) < 10):
+            # The first few may all have been stopped short.
+            sigma = max(_UNSEEN_FULL_SIGMA / len(alike) ** 0.75, _FULL_SIGMA)
+            return Belief(quantile(alike, 0.9), sigma)
     return None
 
 
