@@ -88,3 +88,11 @@ def test_what_was_found_of_the_family_is_saved():
 def test_a_malformed_snapshot_is_refused(values):
     with pytest.raises(ValueError):  # noqa: PT011
         fresh().restore(base64.b64encode(np.array(values, "<f2").tobytes()).decode())
+
+
+def test_a_small_load_at_each_stop_does_not_speak_for_a_flat_curve():
+    candidates = fresh()
+    for soc in np.arange(0.95, 0.6, -0.01):
+        go(candidates, MID_NICKEL, soc, soc - 0.009, 200)
+        last = go(candidates, MID_NICKEL, soc - 0.009, soc - 0.01, 300)
+    assert last.value == pytest.approx(0.6, abs=0.03)

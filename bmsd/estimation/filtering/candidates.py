@@ -67,7 +67,9 @@ class Candidates:
         idle = abs(c_rate_s) < _IDLE_C_RATE * seconds
         self._throughput += (not idle) * abs(c_rate_s) / 3600
         before, self._idle_soc = self._idle_soc, idle * (self._idle_soc + abs(c_rate_s) / 3600)
-        self._variance += variance + idle * min(before + self._idle_soc, _IDLE_VARIANCE) * abs(c_rate_s) / 3600
+        self._variance += (
+            variance + idle * min(before + self._idle_soc, _IDLE_VARIANCE) * abs(c_rate_s) / 3600
+        )
         self._step_s += seconds
         self._age_s += seconds
 

@@ -42,7 +42,7 @@ _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
 _HIDDEN_SOC = 0.15
 # Of the ties over hidden trips, which a steeper curve would make shorter. A plateau has nothing but ties.
-_LOOSENESS = 5.0
+_LOOSENESS = 4.0
 _GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
