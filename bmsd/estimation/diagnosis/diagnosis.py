@@ -1,6 +1,6 @@
 """Which of the current, the voltage and the settings to believe, and how to carry on without the rest."""
 
-from math import hypot, inf, log
+from math import exp, hypot, inf, log
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -21,7 +21,7 @@ from bmsd.estimation.types import InputFault, new_tuple
 
 _BLOCK_S = 5
 _SHORT_GAP_S = 30
-_RECENT_S = 120
+_RECENT_S, _STEADY_S = 120, 3
 _LONGEST_HOLD_S = 900  # as between a table's rows
 _UNKNOWN_SIGMA = 0.3
 _RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
@@ -59,7 +59,7 @@ class Diagnosis:
         self._scale: float | None = None  # the pack's resistance over the reference's
         self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
         self._recent_c_rate = self._recent_size = self._temperature_c = 0.0
-        self._live_c_rate = 0.0  # the recent mean, when the voltage last moved
+        self._live_c_rate = 0.0  # the likeliest, since the voltage last moved
         self._scaled_steps = self._same_temperature_s = 0
 
         self.given_soh = 1.0  # with which a method counts that has none of its own
@@ -97,11 +97,14 @@ class Diagnosis:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
         if voltage.seconds <= seconds:
-            self._live_c_rate = self._recent_c_rate
+            # One instant of a drive, which may be of braking, says less than the minutes before it.
+            self._live_c_rate = c_rate if current.seconds - seconds >= _STEADY_S else self._recent_c_rate
         if voltage.seconds:
             self._recount.push(c_rate, seconds, voltage.seconds, method)
         if not (voltage.suspect or voltage.repeated):
             self._add_to_block(c_rate, cell_v, temperature_c, seconds, method)
+        elif self._agreement:
+            self._agreement.skip(inf, 0.0)
         suspect = voltage.suspect or voltage.repeated or current.stuck or current.blind_side or given
         self.calm = not (
             suspect or self.finding or self._idle.unmeasured or self._sign.reversed or self._setting
@@ -125,6 +128,7 @@ class Diagnosis:
             self._same_temperature_s = 0
         if self._agreement:
             self._agreement.skip(gap_s, self._recent_c_rate)
+        self._recent_c_rate *= exp(-gap_s / _RECENT_S)
 
     def snapshot(self, soc_sigma: float) -> dict[str, Any]:
         evidence = self._agreement.snapshot() if self._agreement else []
@@ -166,7 +170,6 @@ class Diagnosis:
         if fault is InputFault.FRAMES_REPEATED:
             self.blind = self._voltage.seconds > _LONGEST_HOLD_S
             self._uncounted_sigma += max(abs(c_rate), self._recent_size) / 3600
-            # One instant of a drive, which may be of braking, says less than the minutes before it.
             method.coast(0.0 if self.blind else self._live_c_rate)
         elif fault is InputFault.CURRENT_REVERSED:
             self.blind = not self._sign.was_right

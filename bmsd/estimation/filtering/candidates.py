@@ -31,8 +31,9 @@ _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
 _STEP_SOC, _LONGEST_STEP_S = 0.01, 300  # readings are averaged over so much
 _READING_SPAN_AGES = 3.0  # the unknown load before a start is forgotten over so many times its age
-# A current so small may be the sensor's offset. Its charge adds so much variance, for each unit of SOC.
-_IDLE_C_RATE, _IDLE_VARIANCE = 0.02, 0.3
+_IDLE_C_RATE = 0.02  # may be the sensor's offset
+_IDLE_VARIANCE = 0.3  # the most that its charge adds, for each unit of SOC
+_IDLE_SPAN_SOC = 0.02  # of real use, over which that doubt is forgotten
 _ALIKE_SOC = 0.06  # candidates further than this from the answer hardly move it
 _FULL_SIGMA, _FULL_SPAN_SOC = 0.04, 4.0  # where charges end is not known, and the highest SOC is forgotten
 
@@ -53,7 +54,7 @@ class Candidates:
         self._answer, self._inverse_soh = Belief(0.5, 1.0), 1 / soh.value
         self._age_s = self._step_s = 0
         self._drawn = self._throughput = self._variance = 0.0  # since the last step
-        self._idle_soc = 0.0  # counted since the current was last more than idle
+        self._idle_soc = 0.0  # counted under an idle current, of late
         self._readings: list[tuple[float, ...]] = []
 
     @property
@@ -64,12 +65,15 @@ class Candidates:
 
     def count(self, c_rate_s: float, variance: float, seconds: int) -> None:
         self._drawn += c_rate_s / 3600
-        idle = abs(c_rate_s) < _IDLE_C_RATE * seconds
-        self._throughput += (not idle) * abs(c_rate_s) / 3600
-        before, self._idle_soc = self._idle_soc, idle * (self._idle_soc + abs(c_rate_s) / 3600)
-        self._variance += (
-            variance + idle * min(before + self._idle_soc, _IDLE_VARIANCE) * abs(c_rate_s) / 3600
-        )
+        moved = abs(c_rate_s) / 3600
+        if abs(c_rate_s) < _IDLE_C_RATE * seconds:
+            # All of it may be wrong, so its variance grows as its square.
+            variance += min(2 * self._idle_soc + moved, _IDLE_VARIANCE) * moved
+            self._idle_soc += moved
+        else:
+            self._throughput += moved
+            self._idle_soc *= exp(-moved / _IDLE_SPAN_SOC)
+        self._variance += variance
         self._step_s += seconds
         self._age_s += seconds
 
@@ -162,8 +166,8 @@ class Candidates:
         self._now, sigmas = before.read(rest, library)
         if sigmas > _LOST_SIGMAS and not chance:
             self._now, _ = before.split(_MOVED_CHANCE, rest, library).read(rest, library)
-        elif parked and not chance:
-            # A voltage that stands still would speak for the flattest curve, again and again.
+        elif parked and chance != 1:
+            # A voltage that stands still would speak for the flattest curve, again and after each gap.
             self._now = self._now.with_curves_of(before)
         # With nothing to go on from, the first seconds are kept too: they may be the only rest.
         if not chance or chance == 1 or self._age_s >= STALE_S:

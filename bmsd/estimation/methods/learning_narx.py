@@ -5,6 +5,7 @@ from typing import Any
 
 from bmsd.estimation.diagnosis.findings import DISAGREES
 from bmsd.estimation.diagnosis.model_fit import Lasting
+from bmsd.estimation.filtering.dropout import Dropout
 from bmsd.estimation.filtering.pack_tracker import PackTracker
 from bmsd.estimation.filtering.start import Phase
 from bmsd.estimation.health.classes import soh_class
@@ -43,7 +44,7 @@ class LearningNarx(Method):
         reader.adopt(self._cell)
         self._tracker = PackTracker(library, self._cell, adaptive=adaptive)
         self._usual_v = (_VOLTAGE_SHARES[0] * cell.cutoff_v, _VOLTAGE_SHARES[1] * cell.full_v)
-        self._outside = Lasting()
+        self._outside, self._dropout = Lasting(), Dropout()
         self._stored_soh: Belief | None = None  # published until the learner has evidence
         self._evidence_age_s = self._coasted_s = 0
         self._explained = True
@@ -75,6 +76,7 @@ class LearningNarx(Method):
     def step(self, second: Second) -> None:
         c_rate, cell_v, temperature_c, _, seconds = second
         observer, tracker = self._observer, self._tracker
+        self.widen(self._dropout.unseen_soc(c_rate))
         observer.push(c_rate, cell_v, seconds)
         if self._reader.age_s < STALE_S:
             self._check_first_readings(c_rate, cell_v)
@@ -117,6 +119,7 @@ class LearningNarx(Method):
         seen_s = min(gap_s, Bank.SHORT_GAP_S) if gap_s < inf else 0.0
         unseen_soc = abs(self._observer.load.c_rates[1]) * seen_s / 3600
         self._tracker.skip(unseen_soc, stopped=stopped)
+        self._dropout.skip(gap_s - seen_s, self._observer.load)
         self._observer.skip(gap_s)
         if not stopped:
             self.learner.memory.count(self._observer.load.c_rates[1] * gap_s, unseen_soc**2)
