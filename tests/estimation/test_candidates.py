@@ -96,3 +96,14 @@ def test_a_small_load_at_each_stop_does_not_speak_for_a_flat_curve():
         go(candidates, MID_NICKEL, soc, soc - 0.009, 200)
         last = go(candidates, MID_NICKEL, soc - 0.009, soc - 0.01, 300)
     assert last.value == pytest.approx(0.6, abs=0.03)
+
+
+def test_a_parked_pack_that_wakes_often_keeps_its_soc():
+    candidates, socs = fresh(), []
+    for _ in range(100):
+        for _ in range(12):
+            candidates.count(0.0, 0.0, 10)
+            soc = candidates.read(RestVoltage(3.85, 0.015, 0.0, 0.0)).value
+        socs.append(soc)
+        candidates.interrupt()
+    assert socs[-1] == pytest.approx(socs[0], abs=0.03)

@@ -226,3 +226,22 @@ def test_a_real_first_charge_is_no_fault(shared, pack, first_s, seconds):
     table = Table.of({name: log[name].to_numpy(float) for name in Sample._fields[:4]})
     made = estimator(spec["chemistry"], capacity_ah=spec["capacity_ah"], series=spec["series"])
     assert faults_of(made.run(samples_of(table)).standing) == {None}
+
+
+def test_a_gap_in_mid_drive_on_the_plateau_is_not_taken_for_a_stop(shared):
+    samples, true_soc = measured(shared, DRIVES["lfp"][0], 1900)
+    start = 1200 + int(np.argmax(column(samples[1200:], "current_a") > 30))
+    made = own("lfp", borrowed=True)
+    last = [made.step(sample) for sample in samples[: start + 1] + samples[start + 400 :]][-1]
+    assert true_soc[start] - true_soc[start + 400] > 0.04
+    assert abs(last.soc - true_soc[-1]) < 2 * last.soc_sigma
+
+
+@pytest.mark.parametrize("borrowed", [False, True])
+@pytest.mark.parametrize("model", DRIVES)
+def test_a_long_freeze_is_not_blamed_on_the_settings(shared, model, borrowed):
+    samples, _ = measured(shared, DRIVES[model][0], 6000)
+    start = 1500 + int(np.argmax(column(samples[1500:], "current_a") > 30))
+    samples = during(samples, start, start + 2400, SIGNAL_FAULTS["frames repeated"][0])
+    made = own(model, borrowed=borrowed)
+    assert faults_of([made.step(sample) for sample in samples]) == {None, InputFault.FRAMES_REPEATED}
