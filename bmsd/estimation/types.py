@@ -48,8 +48,9 @@ class Belief(NamedTuple):
 class Reading(NamedTuple):
     soc: float
     sigma: float
-    offset_c_rate: float  # what was taken off the current that the network saw
-    soc_per_c_rate: float  # how far an offset beyond that moves the reading: far, on a flat voltage curve
+    offset_c_rate: float = 0.0  # what was taken off the current that the network saw
+    soc_per_c_rate: float = 0.0  # how far an offset beyond that moves the reading: far, on a flat curve
+    c_rate: float = 0.0  # the mean of the last minutes, whose drop the reading allows for
 
 
 @dataclass(slots=True)

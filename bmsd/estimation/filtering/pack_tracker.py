@@ -14,7 +14,7 @@ from bmsd.estimation.filtering.wear import Wear, counted_soh
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.reader import PackReading
-from bmsd.estimation.types import Belief
+from bmsd.estimation.types import Belief, Reading
 
 PERIOD_S, _GROWN_PERIOD_S, _QUIET_PERIOD_S = 5, 10, 60  # between readings
 _YOUNG_SPAN_S, _SPAN_S = 10, 30
@@ -253,7 +253,7 @@ class PackTracker:
         self.given.judge_by_candidates(chance, soc - given.value)
         self._contradicted_s = self._contradicted_s + seconds if self.given.outdated else 0
         if not self._contradicted_s:
-            self._filter.read((soc, sigma, 0.0, 0.0), _GIVEN_DISTRUST, seconds)
+            self._filter.read(Reading(soc, sigma), _GIVEN_DISTRUST, seconds)
 
     def _take(self, reading: PackReading, seconds: int) -> None:
         if self._cell.flat and (charged := self._charge_in_gap(reading, seconds)):
@@ -289,7 +289,7 @@ class PackTracker:
         sigma = hypot(noise_sigma, shape_sigma)
         # No averaging removes a plateau's few lasting millivolts.
         self._noise_share = 0.0 if self._cell.flat else (noise_sigma / sigma) ** 2
-        self._filter.read((soc, sigma, 0.0, 0.0), 1.0, weight)
+        self._filter.read(Reading(soc, sigma), 1.0, weight)
 
     def _charge_in_gap(self, reading: PackReading, seconds: int) -> Belief | None:
         lasting_v = self._cell.rested_error_v if self._cell.fits else 0.0

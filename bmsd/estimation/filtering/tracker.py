@@ -21,7 +21,7 @@ SOH_DRIFT_UNSEEN = 0.004  # over a time with the gateway off
 MAX_OFFSET_C_RATE = 0.1
 _FOLLOW_WEIGHT = 8  # while following, each reading counts as so many
 # Of a reading's deviation: the part that lasts a whole drive, and that no filter removes.
-_LASTING_SHARE, _LASTING_SPAN_SOC = 0.4, 0.03
+_LASTING_SHARE, _LASTING_SPAN_SOC = 0.3, 0.03
 _SWAPPED_SOH_SIGMA = 0.015
 _UNSAVED_SOC_SIGMA = 0.002
 _OUTSIDE_SIGMA = 0.1  # of a reading outside the trained range, used only when there is nothing else
@@ -37,6 +37,15 @@ class SocTracker:
         self._start_main(UNKNOWN_SOC)
         self._start_check(OFFSET_PRIOR, Belief(soh.value, UNKNOWN_SOH_SIGMA))
         self._recent_c_rate = self._soc_per_c_rate = self._lasting_sigma = 0.0
+        self._age_s = 0  # of the bank, at the last count
+
+    @property
+    def main(self) -> SocFilter:
+        """Brought up to now. Between readings the seconds are only added up, which saves most of a step."""
+        if seconds := self._uncounted_s:
+            self._main.count(self._uncounted_c_rate / seconds, seconds, self._age_s + 1)
+            self._uncounted_s, self._uncounted_c_rate = 0, 0.0
+        return self._main
 
     @property
     def converged(self) -> bool:
@@ -67,11 +76,12 @@ class SocTracker:
         if self.start.phase is Phase.FOLLOWING:
             self._follow(bank)
         weight = _FOLLOW_WEIGHT if self.start.phase is Phase.FOLLOWING else read_s
-        reading = (bank.soc, bank.sigma, self.offset_c_rate, self._soc_per_c_rate)
+        reading = Reading(bank.soc, bank.sigma, self.offset_c_rate, self._soc_per_c_rate, bank.c_rate)
         self.main.read(reading, self.check.fit.distrust, weight)
 
     def count(self, c_rate: float, age_s: int) -> None:
-        self.main.count(c_rate, 1, age_s + 1)
+        self._uncounted_s, self._age_s = self._uncounted_s + 1, age_s
+        self._uncounted_c_rate += c_rate
         self.check.count(c_rate)
         self._recent_c_rate += (abs(c_rate - self.offset_c_rate) - self._recent_c_rate) / 20
 
@@ -150,8 +160,8 @@ class SocTracker:
         return {
             # Without the doubt, which each start works out anew and would otherwise add up.
             "soc_sigma": self._weighed_soc()[1],
-            "offset_c_rate": list(self.main.offset_c_rate),
-            "soh": list(self.main.soh),
+            "offset_c_rate": list(self._main.offset_c_rate),
+            "soh": list(self._main.soh),
             "witness_offset_c_rate": list(self.check.filter.offset_c_rate),
             "witness_soh": list(self.check.filter.soh),
         }
@@ -168,7 +178,8 @@ class SocTracker:
         )
 
     def _start_main(self, soc: Belief) -> None:
-        self.main = SocFilter(soc, self._offset_prior, self._soh_prior, adaptive=self._adaptive)
+        self._main = SocFilter(soc, self._offset_prior, self._soh_prior, adaptive=self._adaptive)
+        self._uncounted_s, self._uncounted_c_rate = 0, 0.0
         self.weigh_sensor()
 
     def _start_check(self, offset_c_rate: Belief, soh: Belief) -> None:
@@ -183,7 +194,7 @@ class SocTracker:
         self.main.widen_soc(sqrt(max(min(forgotten, room), 0.0)))
 
     def _weighed_soc(self) -> tuple[float, float]:
-        soc, sigma = self.main.soc_and_sigma()
+        soc, sigma = self._main.soc_after(self._uncounted_c_rate, self._uncounted_s)
         return soc + self._soc_shift, sqrt(max(sigma * sigma + self._variance_shift, 0.0))
 
 

@@ -79,17 +79,17 @@ class PublishedNarx(Method):
 class FilteredNarx(Method):
     """Takyi-Aninakwa's pair: the AWSCKF counts charge, and takes the network's output as its measurement.
 
-    Of the filter's four states it uses two: the network's error, which lasts for minutes, and SOC.
+    Of the filter's five states it uses two: the network's error, which lasts for minutes, and SOC.
     """
 
-    _SOC = 3
+    _SOC = 4
     _PROBATION_S = 180
     _KEPT = exp(-1 / 300)
-    _NOISE = (0.0, 0.0, sqrt(1 - _KEPT**2), 1e-4)
+    _NOISE = (0.0, 0.0, 0.0, sqrt(1 - _KEPT**2), 1e-4)
 
     def __init__(self, model: Model, name: str) -> None:
         self._narx = PublishedNarx(model, name)
-        self._filter = Awsckf((0.0, 0.0, 0.0, 0.5), (0.0, 0.0, 1.0, UNKNOWN_SIGMA))
+        self._filter = Awsckf((0.0, 0.0, 0.0, 0.0, 0.5), (0.0, 0.0, 0.0, 1.0, UNKNOWN_SIGMA))
         self._soh = 1.0
         self._age_s = 0
 
@@ -107,7 +107,7 @@ class FilteredNarx(Method):
 
     def coast(self, c_rate: float) -> None:
         drawn = c_rate / (3600 * self._soh)
-        self._filter.predict(lambda _a, _b, _error, soc: soc - drawn, self._KEPT, self._NOISE)
+        self._filter.predict(lambda *states: states[self._SOC] - drawn, (1.0, self._KEPT), self._NOISE)
         self.soc = self._filter.mean[self._SOC]
 
     def _read(self, reading: float, sigma: float) -> None:
@@ -118,7 +118,7 @@ class FilteredNarx(Method):
             self._filter.replace(self._SOC, reading, UNKNOWN_SIGMA)
             self._narx.skip(inf)
         else:
-            self._filter.update(reading, lambda _a, _b, error, soc: soc + sigma * error, (3 * sigma) ** 2)
+            self._filter.update(reading, lambda _a, _b, _c, error, soc: soc + sigma * error, (3 * sigma) ** 2)
 
     def step(self, second: Second) -> None:
         narx = self._narx

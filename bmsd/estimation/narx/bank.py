@@ -75,6 +75,7 @@ class Bank:
         self._doubt = loop.MAX_DOUBT
         self.triggers = 0
         self.soc = self.sigma = 0.0
+        self.c_rate = 0.0  # sustained, as of the last reading
         self.outside: str | None = None
         self.caution: str | None = None  # outside the trained range, but still of some use
         self._extra_sigma = 0.0
@@ -153,9 +154,8 @@ class Bank:
             narx.step(self._networks[self.selected], past, self._doubt, drawn, seconds)
             self.soc, self.sigma = narx.soc, self._deviation(narx.sigma)
         self.source_changed, self._read_at_rest = (rested is None) == self._read_at_rest, rested is not None
-        self.outside = self._outside(
-            past[features.C_RATE], past[features.CELL_V], past[features.SUSTAINED_C_RATE]
-        )
+        self.c_rate = past[features.SUSTAINED_C_RATE]
+        self.outside = self._outside(past[features.C_RATE], past[features.CELL_V], self.c_rate)
         return past
 
     def trigger_progress(self) -> tuple[float, float] | None:
@@ -164,11 +164,13 @@ class Bank:
     def second_opinion(self, offset_c_rate: float) -> Reading:
         """This second's reading with no trust in the class or the feedback, so that it can judge both."""
         if self._rested:
-            return Reading(*self._rested, offset_c_rate, 0.0)
+            return Reading(*self._rested, offset_c_rate)
         network, narx, read = self._networks[self.selected], self._narx, self._features.values
         soc, sigma, _ = narx.read(network, read(offset_c_rate), loop.MAX_DOUBT, narx.soc)
         nudged, _, _ = narx.read(network, read(offset_c_rate + _NUDGE_C_RATE), loop.MAX_DOUBT, narx.soc)
-        return Reading(soc, self._deviation(sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE)
+        return Reading(
+            soc, self._deviation(sigma), offset_c_rate, (soc - nudged) / _NUDGE_C_RATE, self.c_rate
+        )
 
     def _deviation(self, sigma: float) -> float:
         sigma *= _UNSEEN_DISTRUST
