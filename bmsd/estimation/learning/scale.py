@@ -42,7 +42,7 @@ _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
 _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
-_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.04, 0.03
+_FULL_SIGMA, _FIRST_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.04, 0.03
 _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
 _BEYOND_SHARE = 0.25  # of the way past what was seen
 
@@ -256,7 +256,7 @@ def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: flo
         alike = [other for other in peaks if peak - _SAME_END < other <= peak]
         if (peak > lowest and len(alike) > 1) or (peak > surely and len(peaks) < 10):
             # The first few may all have been stopped short.
-            sigma = max(_UNSEEN_FULL_SIGMA / len(alike) ** 0.75, _FULL_SIGMA)
+            sigma = max(_FIRST_FULL_SIGMA / len(alike), _FULL_SIGMA)
             return Belief(quantile(alike, 0.9), sigma)
     return None
 

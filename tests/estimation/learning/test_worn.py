@@ -79,6 +79,10 @@ def test_a_reading_that_runs_ahead_of_a_given_socs_count_widens_its_band(shared,
 
 def test_a_trip_that_a_gap_hid_is_not_surely_wear(shared):
     table = cell(shared, "calce_a123_25c/train/25C_FUDS")
-    estimates, _ = discharge(table[(table.soc > 0.85) | (table.soc < 0.6)], "lfp", A123_AH, None)
+    # From a stop to a stop, or the gap would show as one in mid-drive.
+    stops = np.flatnonzero(np.abs(table.current_a) < 0.01)
+    last, first = (table.time_s[stops[np.argmax(table.soc[stops] < soc)] + 3] for soc in (0.7, 0.5))
+    seen = (table.time_s <= last) | (table.time_s >= first)
+    estimates, _ = discharge(table[seen], "lfp", A123_AH, None)
     assert estimates[-1].soh is not None
     assert all(1 - each.soh < 2 * each.soh_sigma for each in estimates if each.soh)
