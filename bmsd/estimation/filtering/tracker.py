@@ -32,12 +32,13 @@ class SocTracker:
     def __init__(self, soh: Belief, *, adaptive: bool = True) -> None:
         self._adaptive = adaptive
         self.start, self.dispute = Start(), Dispute()
+        self._uncounted_s, self._uncounted_c_rate = 0, 0.0
+        self._age_s = 0  # of the bank, at the last count
         # What the main filter starts from, again if a stored SOC proves wrong.
         self._offset_prior, self._soh_prior = ANY_SENSOR, soh
         self._start_main(UNKNOWN_SOC)
         self._start_check(OFFSET_PRIOR, Belief(soh.value, UNKNOWN_SOH_SIGMA))
         self._recent_c_rate = self._soc_per_c_rate = self._lasting_sigma = 0.0
-        self._age_s = 0  # of the bank, at the last count
 
     @property
     def main(self) -> SocFilter:
