@@ -100,10 +100,10 @@ def test_a_small_load_at_each_stop_does_not_speak_for_a_flat_curve():
 
 def test_a_parked_pack_that_wakes_often_keeps_its_soc():
     candidates, socs = fresh(), []
-    for _ in range(100):
+    for cell_v in np.random.default_rng(0).normal(3.85, 0.002, 100):
         for _ in range(12):
             candidates.count(0.0, 0.0, 10)
-            soc = candidates.read(RestVoltage(3.85, 0.015, 0.0, 0.0)).value
+            soc = candidates.read(RestVoltage(cell_v, 0.015, 0.0, 0.0)).value
         socs.append(soc)
         candidates.interrupt()
     assert socs[-1] == pytest.approx(socs[0], abs=0.03)

@@ -14,6 +14,7 @@ from bmsd.estimation.filtering.mixture import (
     DROP_ERROR,
     INVERSE_SOH,
     MOVED,
+    READING_ERROR,
     SOC,
     STATES,
     STAYED,
@@ -29,6 +30,7 @@ from bmsd.estimation.types import Belief
 _USUAL_SOH = Belief(0.95, 0.05)
 _MOVED_CHANCE = 0.3  # that a pack was charged or driven in a gap
 _LOST_SIGMAS = 4.0  # such a reading is taken as the first after a gap
+_CHANGED_SIGMAS = 0.5
 _STEP_SOC, _LONGEST_STEP_S = 0.01, 300  # readings are averaged over so much
 _READING_SPAN_AGES = 3.0  # the unknown load before a start is forgotten over so many times its age
 _IDLE_C_RATE = 0.02  # may be the sensor's offset
@@ -166,13 +168,20 @@ class Candidates:
         self._now, sigmas = before.read(rest, library)
         if sigmas > _LOST_SIGMAS and not chance:
             self._now, _ = before.split(_MOVED_CHANCE, rest, library).read(rest, library)
-        elif parked and chance != 1:
+        elif parked and not self._is_news(rest):
             # A voltage that stands still would speak for the flattest curve, again and after each gap.
             self._now = self._now.with_curves_of(before)
         # With nothing to go on from, the first seconds are kept too: they may be the only rest.
         if not chance or chance == 1 or self._age_s >= STALE_S:
             self._kept, self._gap_chance = self._now, None
         self._conclude()
+
+    def _is_news(self, rest: RestVoltage) -> bool:
+        """Whether this is the first reading, or one that has changed in a gap."""
+        if not self._gap_chance:
+            return False
+        stayed = self._kept.merged().replaced(READING_ERROR, 0.0, 1.0)
+        return self._gap_chance == 1 or stayed.read(rest, self._library)[1] > _CHANGED_SIGMAS
 
     def _conclude(self) -> None:
         """The mean of the candidates that are like most. A plain mean would lie between families."""
