@@ -6,7 +6,7 @@ from math import exp, hypot
 import numpy as np
 
 from bmsd.estimation.circuit import PART as CIRCUIT_PART
-from bmsd.estimation.circuit import load_circuit
+from bmsd.estimation.circuit import is_flat, load_circuit
 from bmsd.estimation.filtering.anchors import Empty, Full
 from bmsd.estimation.health import trigger
 from bmsd.estimation.health.classes import CLASSES, NETWORKS
@@ -75,11 +75,14 @@ class Bank:
         self._doubt = loop.MAX_DOUBT
         self.triggers = 0
         self.soc = self.sigma = 0.0
-        self.c_rate = 0.0  # sustained, as of the last reading
+        self.c_rate = 0.0  # of the last Reading
         self.outside: str | None = None
         self.caution: str | None = None  # outside the trained range, but still of some use
         self._extra_sigma = 0.0
-        self._rest = Rest(load_circuit(model, "three_rc")) if CIRCUIT_PART in model.parts else None
+        circuit = load_circuit(model, "three_rc") if CIRCUIT_PART in model.parts else None
+        self._rest = Rest(circuit) if circuit else None
+        # On a plateau the deviation spans a misjudged drop, which would only hide the sensor's offset.
+        self._drops_show = not (circuit and is_flat(circuit.curves(25.0)[0]))
         self._rested: Belief | None = None
         self._read_at_rest = False
         self.source_changed = False  # between the network and the resting voltage
@@ -154,8 +157,9 @@ class Bank:
             narx.step(self._networks[self.selected], past, self._doubt, drawn, seconds)
             self.soc, self.sigma = narx.soc, self._deviation(narx.sigma)
         self.source_changed, self._read_at_rest = (rested is None) == self._read_at_rest, rested is not None
-        self.c_rate = past[features.SUSTAINED_C_RATE]
-        self.outside = self._outside(past[features.C_RATE], past[features.CELL_V], self.c_rate)
+        sustained_c_rate = past[features.SUSTAINED_C_RATE]
+        self.c_rate = self._drops_show * sustained_c_rate
+        self.outside = self._outside(past[features.C_RATE], past[features.CELL_V], sustained_c_rate)
         return past
 
     def trigger_progress(self) -> tuple[float, float] | None:
