@@ -62,7 +62,7 @@ def test_a_real_leaf_ends_near_its_own_figure(bmsd, shared, tmp_path):
 # limits are on that page.
 FIGURES = ("rmse_known", "rmse_offset", "rmse_wrong", "rmse_cold", "rmse_noisy", "rmse_wrong_midway", "worst")
 TODAY = {
-    "nmc": ("lg_18650hg2", (0.26, 0.45, 0.33, 0.57, 0.60, 0.59, 6.02)),
+    "nmc": ("lg_18650hg2", (0.18, 0.37, 0.24, 0.42, 0.49, 0.45, 6.02)),
     "lfp": ("calce_a123", (0.47, 1.27, 0.77, 2.51, 0.75, 2.93, 6.15)),
 }
 HONESTY = ("outside_2_sigma", "sigma_over_rmse")
