@@ -67,10 +67,11 @@ def test_a_pack_that_is_charged_past_the_librarys_cells_is_not_called_full_below
     assert go(candidates, MID_NICKEL, 1.15, 1.0, 600).value < 0.95
 
 
-def test_a_parked_packs_sensor_offset_is_not_taken_for_a_flat_curve():
+@pytest.mark.parametrize("blip_c_rate", [0.0, 0.025])
+def test_a_parked_packs_sensor_offset_is_not_taken_for_a_flat_curve(blip_c_rate):
     candidates, socs = fresh(), []
-    for _ in range(24 * 60):
-        candidates.count(0.005 * 60, 0.0, 60)
+    for minute in range(72 * 60):
+        candidates.count((0.005 + blip_c_rate * (minute % 60 == 59)) * 60, 0.0, 60)
         socs.append(candidates.read(RestVoltage(3.7, 0.015, 0.0, 0.0)).value)
     assert socs[-1] == pytest.approx(socs[10], abs=0.05)
 
@@ -98,12 +99,13 @@ def test_a_small_load_at_each_stop_does_not_speak_for_a_flat_curve():
     assert last.value == pytest.approx(0.6, abs=0.03)
 
 
-def test_a_parked_pack_that_wakes_often_keeps_its_soc():
+def test_a_parked_pack_that_wakes_often_keeps_its_soc_and_its_doubt():
     candidates, socs = fresh(), []
     for cell_v in np.random.default_rng(0).normal(3.85, 0.002, 100):
         for _ in range(12):
             candidates.count(0.0, 0.0, 10)
-            soc = candidates.read(RestVoltage(cell_v, 0.015, 0.0, 0.0)).value
+            soc = candidates.read(RestVoltage(cell_v, 0.015, 0.0, 0.0))
         socs.append(soc)
         candidates.interrupt()
-    assert socs[-1] == pytest.approx(socs[0], abs=0.03)
+    assert socs[-1].value == pytest.approx(socs[0].value, abs=0.03)
+    assert socs[-1].sigma > 0.8 * socs[0].sigma

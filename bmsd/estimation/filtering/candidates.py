@@ -160,7 +160,7 @@ class Candidates:
         table, library, chance = np.array(self._readings), self._library, self._gap_chance
         drawn, *mean = (table[:, 0] @ table[:, 1:] / table[:, 0].sum()).tolist()
         rest = RestVoltage(*mean)
-        parked = not self._throughput
+        parked = self._throughput <= self._idle_soc
         self._catch_up(drawn)
         if chance:
             self._at_gap = (self._kept, chance, self._full)

@@ -71,7 +71,8 @@ class Mixture(NamedTuple):
 
     def with_curves_of(self, other: "Mixture") -> "Mixture":
         """With each curve's weight as the other has it."""
-        return self._replace(weights=self.weights * other.weights.sum(axis=0) / self.weights.sum(axis=0))
+        weights = self.weights * other.weights.sum(axis=0) / self.weights.sum(axis=0)
+        return self._replace(weights=weights / weights.sum())
 
     def replaced(self, state: int, value: Floats | float, sigma: float) -> "Mixture":
         """With one state set, and independent of the rest."""
