@@ -6,6 +6,7 @@ drive with a frozen voltage, and the estimate that an unbroken run has at its en
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,28 +19,37 @@ from bmsd.logs.table import each_second
 from bmsd.logs.table.resample import rows_as_samples
 from bmsd.service.state import store
 
-_ROWS, _LEARNED_S, _DRIVE_S = 9000, 80_000, 150
+_ROWS, _LEARNED_S, _DRIVE_S, _NO_FIT_S = 9000, 80_000, 150, 1000
+
+
+def _start(table, sohs):
+    """Of the liveliest stretch, as this car's whole volts hide a gentle load.
+
+    No fit is near it: a restart ends the open row, and so moves the next fit by some minutes.
+    """
+    swings_a = np.convolve(np.abs(np.diff(table.current_a)), np.ones(_DRIVE_S), "valid")
+    starts = (s for s in range(_LEARNED_S, len(table) - _NO_FIT_S) if sohs[s - 1] == sohs[s + _NO_FIT_S])
+    return max(starts, key=np.nan_to_num(swings_a).__getitem__)
 
 
 def prepare(pack, folder):
     spec = json.loads((pack / "dataset.json").read_text())
     table = each_second(read_log(pack / "log.csv.gz", TableOptions())[:_ROWS])
-    # The liveliest stretch, as this car's whole volts hide a gentle load.
-    swings_a = np.convolve(np.abs(np.diff(table.current_a[_LEARNED_S:])), np.ones(_DRIVE_S), "valid")
-    start = _LEARNED_S + int(np.nanargmax(swings_a))
-    samples = list(rows_as_samples(table[: start + _DRIVE_S]))
-    estimator = Estimator(load_bundle("nmc"), capacity_ah=spec["capacity_ah"], series=spec["series"])
+    new = partial(Estimator, load_bundle("nmc"), capacity_ah=spec["capacity_ah"], series=spec["series"])
+    samples = list(rows_as_samples(table))
+    start, estimator = _start(table, [each.soh for each in map(new().step, samples)]), new()
+    end = start + _DRIVE_S
     for sample in samples[:start]:
         estimator.step(sample)
     (folder / "state").mkdir(parents=True)
     (folder / "state/main.json").write_bytes(store.encode({"estimator": estimator.snapshot()}))
     (folder / "state/main.learned").write_bytes(store.encode(estimator.archive()))
-    last = [estimator.step(sample) for sample in samples[start:]][-1]
+    last = [estimator.step(sample) for sample in samples[start:end]][-1]
     (folder / "unbroken.json").write_text(
         json.dumps({"soc": last.soc, "soc_sigma": last.soc_sigma, "soh": last.soh})
     )
     header = "time_s,current_a,voltage_v,temperature_c"
-    drive = np.array([s[:4] for s in samples[start:]])
+    drive = np.array([s[:4] for s in samples[start:end]])
     np.savetxt(folder / "drive.csv", drive, "%.3f", ",", header=header, comments="")
     drive[10:, 2] = drive[10, 2]
     np.savetxt(folder / "frozen.csv", drive, "%.3f", ",", header=header, comments="")
