@@ -161,7 +161,7 @@ class Estimator:
         soc = self._span.soc if self._span else soc
         learned, health = self._diagnosis.sound or (method.snapshot(), method.health)
         snapshot = Snapshot.model_construct(
-            version=6,
+            version=7,
             model=self._model.digest,
             method=self._method_name,
             capacity_ah=self.capacity_ah,

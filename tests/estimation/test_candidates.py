@@ -109,3 +109,13 @@ def test_a_parked_pack_that_wakes_often_keeps_its_soc_and_its_doubt():
         candidates.interrupt()
     assert socs[-1].value == pytest.approx(socs[0].value, abs=0.03)
     assert socs[-1].sigma > 0.8 * socs[0].sigma
+
+
+@pytest.mark.parametrize("name", [LMO, HIGH_NICKEL, MID_NICKEL])
+@pytest.mark.parametrize("lowest", [0.75, 0.7])
+def test_unseen_top_ups_between_short_trips_do_not_speak_for_a_flat_curve(name, lowest):
+    candidates, errors = fresh(), []
+    for _ in range(12):
+        errors.append(abs(go(candidates, name, 0.8, lowest, 900, period_s=5).value - lowest))
+        candidates.interrupt()
+    assert errors[-1] < errors[0] + 0.03

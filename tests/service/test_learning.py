@@ -117,6 +117,14 @@ def test_a_young_pack_keeps_the_soc_that_it_was_given(tmp_path):
     assert '"given_soc": 0.9' in json.dumps(rig.pack._estimator.snapshot())
 
 
+def test_a_young_pack_keeps_the_voltage_that_would_show_a_top_up(tmp_path):
+    (tmp_path / "state").mkdir()
+    shutil.copy(SAMPLES / "young-7.json", tmp_path / "state/main.json")
+    rig = live_for(tmp_path, 0, None, PACK)
+    assert not faults(rig)
+    assert rig.pack._estimator.snapshot()["pack"]["filter"]["changed_v"] == 4.12
+
+
 def test_an_lfp_pack_keeps_the_rest_voltage_that_would_show_a_charge(tmp_path):
     (tmp_path / "state").mkdir()
     shutil.copy(SAMPLES / "plateau-6.json", tmp_path / "state/main.json")

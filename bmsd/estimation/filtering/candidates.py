@@ -14,7 +14,6 @@ from bmsd.estimation.filtering.mixture import (
     DROP_ERROR,
     INVERSE_SOH,
     MOVED,
-    READING_ERROR,
     SOC,
     STATES,
     STAYED,
@@ -52,7 +51,8 @@ class Candidates:
         self._kept = self._now = Mixture.unread(library, soh)  # without and with readings that may be stale
         self._gap_chance: float | None = 1.0  # that the pack moved, until a reading after a gap is kept
         self._full = 1.0  # on the curves: a pack may be charged further than their cells were
-        self._at_gap = (self._kept, 1.0, self._full)
+        self.changed_v = 0.0  # the first reading, or the last that had changed in a gap
+        self._at_gap = (self._kept, 1.0, self._full, self.changed_v)
         self._answer, self._inverse_soh = Belief(0.5, 1.0), 1 / soh.value
         self._age_s = self._step_s = 0
         self._drawn = self._throughput = self._variance = 0.0  # since the last step
@@ -87,7 +87,7 @@ class Candidates:
     def retract(self) -> None:
         """Forget the readings since the last gap."""
         self._catch_up(self._drawn)
-        self._kept, self._gap_chance, self._full = self._at_gap
+        self._kept, self._gap_chance, self._full, self.changed_v = self._at_gap
         self._age_s = 0
 
     def heed(self, fitted_soh: Belief) -> None:
@@ -133,12 +133,12 @@ class Candidates:
         values = np.hstack([self._full, weights @ means[:, _SHARED], root[_ROOT], weights, *means[:, _OWN].T])
         return base64.b64encode(values.astype("<f2").tobytes()).decode()
 
-    def restore(self, snapshot: str) -> None:
+    def restore(self, snapshot: str, changed_v: float = 0.0) -> None:
         """That of another library is of no use."""
         values = np.frombuffer(base64.b64decode(snapshot, validate=True), "<f2").astype(float)
         [full], shared, lower, rest = np.split(values, np.cumsum([1, len(_SHARED), len(_ROOT[0])]))
         weights, *own = rest.reshape(1 + len(_OWN), -1)
-        if not ((np.abs(values) < 100).all() and (weights > 0).all() and full >= 1):
+        if not ((np.abs(values) < 100).all() and (weights > 0).all() and full >= 1 and abs(changed_v) < 100):
             raise ValueError("the candidate curves are out of range")
         if len(weights) != len(self._library.weights):
             return
@@ -146,7 +146,7 @@ class Candidates:
         means[..., _SHARED], means[..., _OWN], root[_ROOT] = shared, np.transpose(own), lower
         covariances = np.tile(root @ root.T, (1, len(weights), 1, 1))
         self._kept = Mixture(weights[None] / weights.sum(), means, covariances)
-        self._full, self._gap_chance = float(full), _MOVED_CHANCE
+        self._full, self._gap_chance, self.changed_v = float(full), _MOVED_CHANCE, changed_v
 
     def _catch_up(self, drawn: float) -> None:
         """To where so much of the step's charge had been drawn."""
@@ -162,26 +162,29 @@ class Candidates:
         rest = RestVoltage(*mean)
         parked = self._throughput <= self._idle_soc
         self._catch_up(drawn)
+        before, changed = self._kept, self._has_changed(rest)
+        # Owners charge to a limit. A small charge would else pass for a reading's error, night after night.
+        topped_up = changed and chance != 1 and abs(rest.cell_v - self.changed_v) < rest.error_v
         if chance:
-            self._at_gap = (self._kept, chance, self._full)
-        before = self._kept.split(chance, rest, library) if chance else self._kept
+            self._at_gap = (self._kept, chance, self._full, self.changed_v)
+            before = (before.topped_up(rest, library) if topped_up else before).split(chance, rest, library)
         self._now, sigmas = before.read(rest, library)
         if sigmas > _LOST_SIGMAS and not chance:
             self._now, _ = before.split(_MOVED_CHANCE, rest, library).read(rest, library)
-        elif parked and not self._is_news(rest):
-            # A voltage that stands still would speak for the flattest curve, again and after each gap.
+        elif topped_up or (parked and not changed):
+            # The same voltage, again and again, would speak for the flattest curve.
             self._now = self._now.with_curves_of(before)
         # With nothing to go on from, the first seconds are kept too: they may be the only rest.
         if not chance or chance == 1 or self._age_s >= STALE_S:
             self._kept, self._gap_chance = self._now, None
+            self.changed_v = rest.cell_v if changed else self.changed_v
         self._conclude()
 
-    def _is_news(self, rest: RestVoltage) -> bool:
+    def _has_changed(self, rest: RestVoltage) -> bool:
         """Whether this is the first reading, or one that has changed in a gap."""
         if not self._gap_chance:
             return False
-        stayed = self._kept.merged().replaced(READING_ERROR, 0.0, 1.0)
-        return self._gap_chance == 1 or stayed.read(rest, self._library)[1] > _CHANGED_SIGMAS
+        return self._gap_chance == 1 or self._kept.stayed().read(rest, self._library)[1] > _CHANGED_SIGMAS
 
     def _conclude(self) -> None:
         """The mean of the candidates that are like most. A plain mean would lie between families."""

@@ -85,14 +85,29 @@ class Mixture(NamedTuple):
         """As if one state's prior mean had been higher by so much, over the prior's variance."""
         return self._replace(means=self.means + shift_per_variance * self.covariances[..., state])
 
-    def split(self, moved_chance: float, rest: RestVoltage, library: Library) -> "Mixture":
-        """Into the two rows, for the first reading after a gap."""
+    def stayed(self) -> "Mixture":
+        """One row, for a pack that is after a gap as it was before."""
         stayed = self.merged().replaced(READING_ERROR, 0.0, 1.0)
         stayed.covariances[..., SOC, SOC] += _PARKED_SIGMA**2
+        return stayed
+
+    def moved(self, rest: RestVoltage, library: Library) -> "Mixture":
+        """One row, with each curve at about the SOC of this reading."""
+        stayed = self.stayed()
         volts = rest.cell_v - stayed.means[0, :, CURVE_ERROR]
         socs = [np.interp(v, curve_v, SOCS) for v, curve_v in zip(volts, library.curves_v, strict=True)]
-        moved = stayed.replaced(SOC, np.add(socs, rest.shift_soc).clip(0, 1), _UNKNOWN_SIGMA)
-        weights, means, covariances = map(np.vstack, zip(stayed, moved, strict=True))
+        return stayed.replaced(SOC, np.add(socs, rest.shift_soc).clip(0, 1), _UNKNOWN_SIGMA)
+
+    def topped_up(self, rest: RestVoltage, library: Library) -> "Mixture":
+        """One row, with each curve's SOC in doubt by as much as this reading would move it."""
+        stayed = self.stayed()
+        stayed.covariances[..., SOC, SOC] += (self.moved(rest, library).means - stayed.means)[..., SOC] ** 2
+        return stayed
+
+    def split(self, moved_chance: float, rest: RestVoltage, library: Library) -> "Mixture":
+        """Into the two rows, for the first reading after a gap."""
+        rows = zip(self.stayed(), self.moved(rest, library), strict=True)
+        weights, means, covariances = map(np.vstack, rows)
         # A pack that moved may be anywhere, and not only so near to what this reading says.
         chances = [[1 - moved_chance], [moved_chance * sqrt(2 * pi) * _UNKNOWN_SIGMA]]
         return Mixture(weights * chances, means, covariances)

@@ -179,13 +179,17 @@ class PackTracker:
 
     def snapshot(self) -> dict[str, Any]:
         """It is saved often, so what most packs lack is left out."""
-        saved: dict[str, Any] = {"soc_sigma": self.filter_sigma, "learned_share": self._learned_share}
+        saved: dict[str, Any] = {
+            "soc_sigma": round(self.filter_sigma, 6),
+            "learned_share": self._learned_share,
+        }
         if self.given.soc is not None and self._wear:
             saved["given_soc"] = round(self.given.soc, 4)
         if rest_v := self._hidden.snapshot():
             saved["rest_v"] = rest_v
         if candidates := self._candidates:
             saved["candidates"] = candidates.snapshot(self.soc - self._soc)
+            saved["changed_v"] = round(candidates.changed_v, 3)
             if candidates.wear.share:
                 saved["heeded_soh"] = round(candidates.wear.fitted_soh.value, 4)
         return saved
@@ -210,7 +214,7 @@ class PackTracker:
             self._candidates.heed(Belief(heeded, cell.soh_sigma))
             self._seed_candidates()
             if saved := counted.get("candidates"):
-                self._candidates.restore(saved)
+                self._candidates.restore(saved, float(counted.get("changed_v", 0.0)))
         self._choose_capacity()
         self._refresh()
 
