@@ -44,6 +44,7 @@ _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
 _FULL_SIGMA, _FIRST_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.04, 0.03
 _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
+_MOST_SLOWED = 0.7  # of the pace at which a curve falls below what was seen
 _BEYOND_SHARE = 0.25  # of the way past what was seen
 
 
@@ -236,7 +237,9 @@ def _likely_v(grid: Floats, zero: float, low: float, votes: _Votes, library: Lib
     curves_v, chances = [], votes.weights.sum(axis=(1, 2))
     for curve, weights, empties in zip(library.curves_v, votes.weights, votes.empties, strict=True):
         stretch, empty = ((weights * of).sum() / weights.sum() for of in (votes.stretches, empties))
-        places = grid + (empty - zero) * np.maximum(low - grid, 0) / max(low - zero, 0.01)
+        # A curve whose own 0 lies among the rows would be drawn backwards, and rise towards empty.
+        slowed = min((empty - zero) / max(low - zero, 0.01), _MOST_SLOWED)
+        places = grid + slowed * np.maximum(low - grid, 0)
         curves_v.append(np.interp((places - empty) / stretch, SOCS, curve))
     return np.asarray(chances @ curves_v)
 
