@@ -4,7 +4,18 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.comparison import accuracy, advice, faults, first_day, measured, own_models, owners, packs, papers
+from tests.comparison import (
+    accuracy,
+    advice,
+    faults,
+    first_day,
+    measured,
+    missed,
+    own_models,
+    owners,
+    packs,
+    papers,
+)
 from tests.comparison.bench import Bench
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -32,6 +43,7 @@ SECTIONS = {
     "first-day-packs": first_day.packs,
     "one-charge": first_day.one_charge,
     "lfp-owners": owners.table,
+    "missed": missed.table,
     "soc": accuracy.soc,
     "soc-ablation": accuracy.soc_ablation,
     "soh": accuracy.soh,

@@ -1,4 +1,4 @@
-"""LFP packs as their owners use them: in a solar store, or in a vehicle. All but one are simulated."""
+"""LFP packs as their owners use them: in a solar store, or in a vehicle. All are simulated."""
 
 from bisect import bisect
 from concurrent.futures import ProcessPoolExecutor
@@ -11,11 +11,10 @@ import numpy as np
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.learning.library import SOCS, curve_of
-from bmsd.estimation.types import Status
-from bmsd.logs.table import Table, each_second
-from tests.comparison.bench import markdown, rms, samples
+from bmsd.logs.table import Table
+from tests.comparison.bench import markdown, samples
 from tests.comparison.first_day import library_cells
-from tests.packs import INPUTS, read_pack
+from tests.comparison.missed import soc_figures
 
 _DAY_S, _PACKS = 86_400, 9
 _CUT_OFF_V, _RECONNECT_V, _ABSORB_S = 3.65, 3.36, 3600
@@ -163,30 +162,9 @@ def owned(title, seed):
 
 def _simulated(title, seed):
     pack, table, bundle = owned(title, seed)
-    return _figures(Estimator(bundle, capacity_ah=100, series=pack.series), table, pack.soh)
-
-
-def _sleeping_bus(bench):
-    """With no row from 400 s before each charge until 15 minutes after it."""
-    spec, log = read_pack(bench.folder("scut-bus8"))
-    log = log.dropna(subset=["current_a", "voltage_v", "reference_soc"]).rename(
-        columns={"reference_soc": "soc"}
-    )
-    charging_s = log.time_s.where(log.current_a.rolling(12).max() < -0.02 * spec["capacity_ah"])
-    log = log[~((log.time_s - charging_s.ffill() < 900) | (charging_s.bfill() - log.time_s < 400))]
-    table = each_second(Table.of({name: log[name].to_numpy(float) for name in (*INPUTS, "soc")}))
-    estimator = Estimator(load_bundle("lfp"), capacity_ah=spec["capacity_ah"], series=spec["series"])
-    return _figures(estimator, table, spec["implied_capacity_ah"] / spec["capacity_ah"])
-
-
-def _figures(estimator, table, soh):
-    standing, socs = estimator.run(samples(table))
-    error = 100 * np.nan_to_num(socs - table.soc.clip(0, 1), nan=1.0)
-    sigma = 100 * np.array([each.soc_sigma for each in standing], float)
-    ok, late = np.array([each.status is Status.OK for each in standing]), slice(len(table) // 2, None)
-    wrong = ok & (np.abs(error) > 2 * sigma + 2)
-    soh_error = np.nan if standing[-1].soh is None else 100 * abs(standing[-1].soh - soh)
-    return rms(error[late]), np.nanmean(sigma[late]), 100 * ok.mean(), 100 * wrong.mean(), soh_error
+    standing, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(samples(table))
+    soh_error = np.nan if standing[-1].soh is None else 100 * abs(standing[-1].soh - pack.soh)
+    return *soc_figures(table, standing, socs), soh_error
 
 
 def _row(title, found):
@@ -204,8 +182,7 @@ def _row(title, found):
 def table(bench):
     def measure():
         with ProcessPoolExecutor(2) as pool:
-            rows = [_row(title, pool.map(partial(_simulated, title), range(_PACKS))) for title in USES]
-        return [*rows, _row("**Measured**: scut-bus8, with its charges cut out", [_sleeping_bus(bench)])]
+            return [_row(title, pool.map(partial(_simulated, title), range(_PACKS))) for title in USES]
 
     header = ["Use", "RMSE", "Worst pack's", "Deviation", "% `ok`", "% `ok` and outside", "With an SOH"]
     return markdown([*header, "Its worst error"], bench.kept("lfp-owners", load_bundle("lfp"), measure))

@@ -24,7 +24,7 @@ _CURVE_SPAN_SOC = 1.5  # over which the error of a wrong curve renews itself
 _YOUNG_S, _YOUNG_WEIGHT = 120, 8  # so soon after a start, each reading counts as so many
 _YOUNG_CONTRADICTED_S, _OLD_CONTRADICTED_S = 20, 180  # before the filter starts again
 _UNLEARNED_CONTRADICTED_S = 75  # a flat curve makes much of an unknown resistance
-_SURE_SIGMA = 0.02
+_SURE_SIGMA, _VAGUE_SIGMA = 0.02, 0.1
 _GIVEN_DISTRUST = 3.0  # of the candidates, against a given SOC
 _SCALE_SPAN_SOC = 2.0  # of charge moved, over which a given SOC gives way to the learned scale
 
@@ -327,7 +327,9 @@ class PackTracker:
     def _rules_out(self, reading: PackReading) -> bool:
         soc, sigma = self._filter.soc
         low, high = reading.bounds
-        if self._young:
+        if self._cell.flat and sigma > _VAGUE_SIGMA:
+            margin = 0.0  # it has little to lose, and no reading of a plateau would move it
+        elif self._young:
             # What a gap adds is for trips too short to show, and is no excuse for one that does.
             margin = 2 * sqrt(max(sigma**2 - self._gap_sigma**2, 0.0) + reading.shape_sigma**2)
         else:

@@ -12,9 +12,10 @@ from typing import TypeVar
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
-from bmsd.estimation.learning.cell import DROP_ERROR_V, GAP_SIGMA, Impedance, LearnedCell, emptiness, warmth
+from bmsd.estimation.learning.cell import DROP_ERROR_V, Impedance, LearnedCell, emptiness, warmth
+from bmsd.estimation.learning.gaps import Gaps, hidden_charge_sigma, judge_gaps
 from bmsd.estimation.learning.memory import Rows
-from bmsd.estimation.learning.plateau import Mask, soh_between_knees, tied_to_full
+from bmsd.estimation.learning.plateau import Mask, shows_offset, soh_between_knees, tied_to_full
 from bmsd.estimation.learning.solver import Prior, hats, quantile, robust, solve_chain
 from bmsd.estimation.model import Floats
 
@@ -40,9 +41,6 @@ _ROWS_PER_ALIKE = 40  # in a first pass over the curve, what they share becomes 
 _DROP_SHARE, _ROW_DROP_SHARE = 0.15, 0.03  # that no circuit gets right: of all rows, and of each
 _LEAST_ROWS = 0.1  # a row is shared between its two nearest places
 _UNTRIED_SHARE = 0.01  # of a reading's weight
-_HIDDEN_SOC = 0.15
-# Of the ties over hidden trips, which a steeper curve would make shorter. A plateau has nothing but ties.
-_LOOSENESS = 4.0
 _GUESSED_DROP_SHARE = 1.5
 _TELLING_STEP_POWER = 0.2
 _FULL_SIGMA, _PLACE_SIGMA = 0.005, 0.004
@@ -53,7 +51,6 @@ _OFFSET_SIGMA_C_RATE = 0.0003
 # For each step. From a wrong offset, the long rows that show it would at once be taken for strays.
 _OFFSET_DOUBTS_C_RATE = (0.01, 0.003, *[0.0] * 8)
 _OFFSET_HOURS = 4.0  # in fewer, an offset adds up to too little to tell
-_DRIVEN_C_RATE, _DRIVEN_SHARE = 0.05, 0.9
 
 
 def finish(work: Work[Result]) -> Result:
@@ -76,7 +73,7 @@ class Fit:
         self.rows, self._cell = rows, cell
         self._seen = np.ones(rows.size)
         self._seen[held_out] = 0.0
-        self.error_v, self.gap_sigma = cell.error_v, cell.gap_sigma
+        self.error_v = cell.error_v
         self._c_rates = np.column_stack([rows.c_rate, rows.fast_c_rate, rows.middle_c_rate, rows.slow_c_rate])
         self._alike_rows = min(1 + rows.size / _ROWS_PER_ALIKE, _ALIKE_ROWS)
         self._warmth = warmth(rows.temperature_c)
@@ -92,7 +89,7 @@ class Fit:
         )
         values[_HYSTERESIS], values[_OFFSET] = known.hysteresis_v, cell.offset_c_rate
         values[_DIFFUSION] = known.diffusion
-        self._gap_variances, self._offset_doubt = np.zeros(rows.size), 0.0
+        self._gaps, self._offset_doubt = Gaps(cell.gap_sigma, np.zeros(rows.size)), 0.0
         self._covariance = np.zeros((_COUNT, _COUNT))
         self.socs = np.full(rows.size, 0.5)
 
@@ -126,6 +123,11 @@ class Fit:
     def capacity_sigma(self) -> float:
         """Relative, at the last row, against the rest of the rows."""
         return float(np.sqrt(self._covariance[_FADE, _FADE][-1, -1]))
+
+    @property
+    def gap_sigma(self) -> float:
+        """Of the SOC, over a gap in which the voltage shows nothing."""
+        return self._gaps.sigma + self._cell.flat * hidden_charge_sigma(self.rows, self._slips())
 
     @property
     def tied(self) -> Mask:
@@ -214,15 +216,12 @@ class Fit:
         """Fit everything."""
         prior = self._prior()
         yield
-        hours = self.rows.hours
-        # With nothing but discharges, a flat curve's knees would make an offset of a wrong capacity.
-        driven = self._cell.flat and hours @ (self.rows.c_rate > _DRIVEN_C_RATE) > _DRIVEN_SHARE * hours.sum()
-        telling = hours.sum() > _OFFSET_HOURS and not driven
+        telling = self.rows.hours.sum() > _OFFSET_HOURS and (not self._cell.flat or shows_offset(self.rows))
         for doubt in (each * telling for each in _OFFSET_DOUBTS_C_RATE):
             self._offset_doubt = doubt
             # Most sensors have next to no offset, and some a large one.
             prior.free(_OFFSET)
-            prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE + doubt, self.offset_c_rate / 3))
+            prior.add(_OFFSET, 0.0, np.hypot(_OFFSET_SIGMA_C_RATE + doubt, telling * self.offset_c_rate / 3))
             self._judge_gaps()
             yield
             if (yield from self._step(prior)) < _CONVERGED and not doubt:
@@ -273,7 +272,6 @@ class Fit:
         return np.interp(self._surface(), KNOTS, np.maximum(np.gradient(self.curve_v, _KNOT_STEP), 0.0))
 
     def _judge_gaps(self) -> None:
-        """Most gaps are a parked pack. One over which the rest voltage moved ties nothing."""
         resistances = self._resistances()
         rest_v = self._rest_v(resistances)
         # In the first cycles the drops are not known, and a pause in a charge would seem to hide some of it.
@@ -284,13 +282,7 @@ class Fit:
         low, high = (
             np.interp(rest_v + side * error_v, np.maximum.accumulate(self.curve_v), KNOTS) for side in (-1, 1)
         )
-        drawn = self._drawn()[1:]
-        apart = np.maximum(low[1:] + drawn - high[:-1], low[:-1] - drawn - high[1:]).clip(0.0, 0.25)
-        gaps = self.rows.after_gap[1:]
-        # Where many gaps hide a trip that shows, others hide one too short to.
-        hidden = _HIDDEN_SOC * (gaps @ (apart > 0.02) / (gaps.sum() + 4)) ** 2
-        self.gap_sigma, loose = GAP_SIGMA + hidden, 1.0 if self._cell.flat else _LOOSENESS
-        self._gap_variances[1:] = gaps * ((GAP_SIGMA + loose * hidden) ** 2 + (4 * loose * apart) ** 2)
+        self._gaps = judge_gaps(self.rows, self._drawn(), low, high, flat=self._cell.flat)
 
     def _drawn(self) -> Floats:
         return (self.rows.drawn - self.offset_c_rate * self.rows.hours) / self.capacities
@@ -303,7 +295,7 @@ class Fit:
 
     def _tie_variances(self, loosened: float = 1.0) -> Floats:
         counted = self.rows.variance + (self._offset_doubt * self.rows.hours) ** 2
-        return counted + 1e-8 + loosened**2 * self._gap_variances
+        return counted + 1e-8 + loosened**2 * self._gaps.variances
 
     def _tie_weights(self, slips: Floats, loosened: float = 1.0) -> Floats:
         weights = robust(slips, self._tie_variances(loosened), 8.0)

@@ -12,6 +12,7 @@ from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.model import Floats
 
 MAX_ROWS = 2000
+UNTHINNED_ROWS = 900  # so many of the newest are always whole
 _ROW_CHARGE = 0.02
 _ROW_S, _LONGEST_ROW_S, _SHORTEST_ROW_S = 300, 6 * 3600, 20
 _RESTING_SHARE = 0.1  # of a row's charge; after such a row, the next may last twice as long

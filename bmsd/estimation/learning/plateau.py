@@ -15,6 +15,8 @@ Mask = NDArray[np.bool_]
 _BROKEN_SOC = 0.05
 _LEAST_SOH = 0.25
 _HELD_BACK_PER_C_RATE, _HIDDEN_SHARE = 0.05, 0.15
+_BOTH_WAYS_SHARE = 0.5
+_PARKED_C_RATE, _PARKED_SHARE = 0.05, 0.6
 
 
 def soh_between_knees(rows: Rows, read_socs: Floats, widths: Floats, offset_c_rate: float) -> float | None:
@@ -32,6 +34,16 @@ def soh_between_knees(rows: Rows, read_socs: Floats, widths: Floats, offset_c_ra
 def tied_to_full(rows: Rows, slips: Floats) -> Mask:
     """All, if none is full. The others lie where the last curve put them, and would vote for its capacity."""
     return _in_stretch_with_full(rows, np.abs(slips) > _BROKEN_SOC) | (not rows.missing.any())
+
+
+def shows_offset(rows: Rows) -> bool:
+    """Whether the count comes back to where it was, or the pack mostly stands.
+
+    While it runs one way, an offset only stretches it, and would be fitted to where the library has its step.
+    """
+    less, more = sorted(np.maximum(side * rows.drawn, 0).sum() for side in (1, -1))
+    parked = (np.abs(rows.c_rate) < _PARKED_C_RATE) & (rows.step_power == 0)
+    return bool(less > _BOTH_WAYS_SHARE * more or rows.hours @ parked > _PARKED_SHARE * rows.hours.sum())
 
 
 def held_back_share(rows: Rows, lowest: Mask, at_low: Mask) -> float:

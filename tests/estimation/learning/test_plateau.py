@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from bmsd.bundle import load_bundle
+from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.filtering.hidden import HiddenCharge
 from bmsd.estimation.learning import learner
@@ -171,8 +172,30 @@ def test_a_standby_pack_is_not_fitted_again_at_each_full(monkeypatch):
     assert 0 < fit.call_count < 60
 
 
-def test_drives_alone_make_no_offset_of_a_worn_packs_capacity():
+@cache
+def only_driven():
+    """Often to its cut-off."""
     pack, table, bundle = owned("Vehicle, asleep while it charges", 7)
-    last = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table)).standing[-1]
+    made = Estimator(bundle, capacity_ah=100, series=pack.series)
+    return pack, made.run(bench.samples(table)).standing[-1], made.learned_cell
+
+
+def test_drives_alone_make_no_offset_of_a_worn_packs_capacity():
+    pack, last, _ = only_driven()
     assert abs(last.current_offset_a) < 1
     assert abs(last.soh - pack.soh) < 2 * last.soh_sigma
+
+
+def test_rows_below_the_librarys_empty_neither_level_the_knee_nor_lift_the_plateau():
+    knee_v, plateau_v = np.interp([0.03, 0.5], SOC_GRID, only_driven()[2].ocv_v)
+    assert knee_v < 3.1
+    assert plateau_v == pytest.approx(3.295, abs=0.015)
+
+
+def test_a_vague_soc_that_is_counted_below_the_plateau_gives_way_to_it():
+    pack = Pack(soc=0.6)
+    table = log_of(pack, left_out()[0], steady((0, 400)))
+    (snapshot := estimator(pack).snapshot()).update(soc=0.02, soc_sigma=0.2)
+    snapshot["pack"]["filter"] = {"soc_sigma": 0.2, "learned_share": 1.0}
+    (made := estimator(pack)).restore(snapshot)
+    assert run(made, table)[0][-1].soc > 0.4
