@@ -16,7 +16,7 @@ _BROKEN_SOC = 0.05
 _LEAST_SOH = 0.25
 _HELD_BACK_PER_C_RATE, _HIDDEN_SHARE = 0.05, 0.15
 _BOTH_WAYS_SHARE = 0.5
-_PARKED_C_RATE, _PARKED_SHARE = 0.05, 0.6
+_PARKED_C_RATE, _PARKED_HOURS, _PARKED_SHARE = 0.05, 0.25, 0.6
 
 
 def soh_between_knees(rows: Rows, read_socs: Floats, widths: Floats, offset_c_rate: float) -> float | None:
@@ -42,7 +42,7 @@ def shows_offset(rows: Rows) -> bool:
     While it runs one way, an offset only stretches it, and would be fitted to where the library has its step.
     """
     less, more = sorted(np.maximum(side * rows.drawn, 0).sum() for side in (1, -1))
-    parked = (np.abs(rows.c_rate) < _PARKED_C_RATE) & (rows.step_power == 0)
+    parked = (np.abs(rows.c_rate) < _PARKED_C_RATE) & ((rows.step_power == 0) | (rows.hours > _PARKED_HOURS))
     return bool(less > _BOTH_WAYS_SHARE * more or rows.hours @ parked > _PARKED_SHARE * rows.hours.sum())
 
 

@@ -131,7 +131,7 @@ class PackReader(ABC):
         if self._cell.flat:
             # Its steps move with the load, and a full cell relaxes almost to the plateau.
             noise_sigma = hypot(noise_sigma, _STEP_SOC)
-            lowest, highest = lowest - _STEP_SOC, highest + _STEP_SOC
+            lowest, highest = min(lowest, 1.0) - _STEP_SOC, highest + _STEP_SOC
         shape_sigma = max(self._cell.shape_sigma_at(low), self._cell.shape_sigma_at(high))
         return PackReading(soc, noise_sigma, shape_sigma, (lowest, highest), rest, self._cold_sigma)
 

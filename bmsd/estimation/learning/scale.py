@@ -16,7 +16,7 @@ from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.library import SOCS, Library
 from bmsd.estimation.learning.plateau import held_back_share, hidden_share
 from bmsd.estimation.learning.solver import quantile
-from bmsd.estimation.model import Floats
+from bmsd.estimation.model import Floats, Range
 from bmsd.estimation.types import Belief
 
 _POINTS = 20
@@ -27,7 +27,7 @@ _UNLIKE_V = ((0.008, 10.0), (0.008, 0.3), (0.003, 0.01))
 _UNLIKE_SOC = ((0.008, 0.3), (0.005, 0.01))
 _FREEDOM = 6.0
 _FEATURES_PER_SOC = 15.0  # how many independent things a whole curve has to say
-_PLATEAU_END, _LEAST_PLATEAU_SOC = 0.9, 0.05
+_PLATEAU_START, _PLATEAU_END, _LEAST_PLATEAU_SOC = 0.3, 0.9, 0.05
 # A vote's error, as a share of the charge not seen; by whether the curve is flat.
 _UNSEEN_SHARES = {False: 0.15, True: 0.5}
 _LEAST_SHARE, _SENSOR_SHARE = 0.02, 0.015  # of the capacity
@@ -39,7 +39,9 @@ _NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _GIVEN_ODDS = 100.0
-_LOWEST_FULL_SOC = 0.88  # of the typical curve: charges that end lower were stopped short by choice
+# Of the typical curve. Charges that end lower were stopped short by choice: a high-nickel cell at 80 % reads
+# up to 0.89, and the lowest full of a measured car 0.915.
+_LOWEST_FULL_SOC = 0.9
 _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
 _FULL_SIGMA, _FIRST_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.04, 0.03
@@ -119,7 +121,6 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
     nearest = grid.clip(low, high)
-    likely_v = _likely_v(grid, zero, low, votes._replace(weights=chances), library)
     # Short trips show the curve's slope only roughly, and the first doubt leaves as they add up.
     cycles = float(np.ptp(fit.rows.cycles))
     left_sigma = library.unknown_cell.shape_sigma / (1 + (cycles / _HALF_SURE_CYCLES) ** 2)
@@ -129,7 +130,9 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     else:
         scale_sigma = np.hypot((1 - socs) * span_sigma, socs * full_sigma)
     cell = LearnedCell(
-        ocv_v=rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v)),
+        ocv_v=_continued_v(
+            curve_v, (low, high), (zero, zero + span), votes._replace(weights=chances), library
+        ),
         shape_sigma=(0.0 if library.flat else _BEYOND_SHARE) * np.abs(grid - nearest) / span,
         scale_sigma=np.maximum(scale_sigma, left_sigma),
         flat=library.flat,
@@ -230,6 +233,18 @@ def _weigh_by_rating(
     chances = weights * joint.sum(axis=1)[bins] + 1e-300
     of_soh = np.bincount(bins.ravel(), weights.ravel(), len(_SOHS)) @ joint + 1e-300
     return chances / chances.sum(), _belief(_SOHS, of_soh / of_soh.sum())
+
+
+def _continued_v(curve_v: Floats, seen: Range, ends: Range, votes: _Votes, library: Library) -> Floats:
+    """Over SOC_GRID: the fitted curve where it was seen, and the library's from there to the ends."""
+    (low, high), (zero, one) = seen, ends
+    grid = places = zero + (one - zero) * SOC_GRID
+    if library.flat:
+        # Joined to a knee, they would miss the plateau. Their own upper knee is at 1, and must come at full.
+        low, high = min(low, _PLATEAU_END), max(high, _PLATEAU_START)
+        places = grid + max(1 - one, 0.0) * np.maximum(grid - high, 0) / max(one - high, 0.01)
+    nearest, likely_v = grid.clip(low, high), _likely_v(places, zero, low, votes, library)
+    return rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v))
 
 
 def _likely_v(grid: Floats, zero: float, low: float, votes: _Votes, library: Library) -> Floats:

@@ -108,17 +108,30 @@ def test_a_fast_charge_past_4_3_v_is_normal_life():
     assert Status.DEGRADED not in {estimate.status for estimate in run(borrowed(capacity_ah=60), rows)}
 
 
-def test_an_owner_who_stops_at_80_percent_does_not_make_that_full():
-    made, time_s, pack = borrowed(capacity_ah=60), 0, Scenario(soh=0.95, initial_soc=0.8).pack()
+HIGH_NICKEL = replace(NMC_48V, ocv_v=(*NMC_48V.ocv_v[:-6], 3.78, 3.86, 3.95, 4.056, 4.095, 4.199))
+
+
+def stopping_at_80_percent(spec):
+    made, time_s, pack = borrowed(capacity_ah=60), 0, Scenario(spec=spec, soh=0.95, initial_soc=0.8).pack()
     for _ in range(3):
         for current_a, end_soc in ((120, 0.25), (-120, 0.8)):
             while (pack.soc > end_soc) == (current_a > 0):
                 time_s += 1
                 estimate = made.step(pack.step(current_a * (0.4 + time_s // 20 % 2)).sample)
+    return made, estimate
+
+
+def test_an_owner_who_stops_at_80_percent_does_not_make_that_full():
+    made, estimate = stopping_at_80_percent(NMC_48V)
     assert estimate.soc == pytest.approx(0.8, abs=0.05)
     assert made.learning().need is Need.FULL_CHARGE
     made.note(estimate)
     assert estimate.since_full_charge_s is None
+
+
+def test_nor_does_one_whose_high_nickel_cells_rest_above_4_05_v_there():
+    made, _ = stopping_at_80_percent(HIGH_NICKEL)
+    assert made.learning().need is Need.FULL_CHARGE
 
 
 def test_a_capacity_far_above_the_rating_is_reported_and_is_no_soh():

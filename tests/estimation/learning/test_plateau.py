@@ -13,6 +13,8 @@ from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.filtering.hidden import HiddenCharge
 from bmsd.estimation.learning import learner
+from bmsd.estimation.learning.memory import Memory
+from bmsd.estimation.learning.plateau import shows_offset
 from bmsd.estimation.learning.reader import PackReading, RestVoltage
 from bmsd.estimation.methods.registry import DEFAULT_METHOD
 from bmsd.estimation.types import Status
@@ -199,3 +201,26 @@ def test_a_vague_soc_that_is_counted_below_the_plateau_gives_way_to_it():
     snapshot["pack"]["filter"] = {"soc_sigma": 0.2, "learned_share": 1.0}
     (made := estimator(pack)).restore(snapshot)
     assert run(made, table)[0][-1].soc > 0.4
+
+
+@pytest.mark.parametrize("curve", range(3))
+def test_a_first_full_after_a_fit_of_the_plateau_alone_is_taken_and_leaves_that_where_it_was(curve):
+    (cell, bundle), pack = first_day.library_cells("lfp")[curve], Pack(soc=0.6, absorb_v=3.55, float_v=3.55)
+    wanted = np.concatenate([np.zeros(20), trip(6000) / 4, steady((-0.5, 9000), (0, 9000)), trip(4000) / 4])
+    table, made = log_of(pack, cell, wanted), Estimator(bundle, capacity_ah=100, series=pack.series)
+    run(made, table[:6020])
+    plateaus_v = set()
+    for sample in bench.samples(table[-4020:]):
+        estimate = made.step(sample)
+        plateaus_v.add(np.interp(0.5, SOC_GRID, made.learned_cell.ocv_v))
+    assert made.learned_cell.full_seen
+    assert np.ptp(list(plateaus_v)) < 0.02
+    assert estimate.soc == pytest.approx(table.soc[-1], abs=0.03)
+
+
+def test_a_pack_that_mostly_stands_shows_its_offset_without_a_charge():
+    pack = Pack(soc=0.9, offset_c_rate=0.008)
+    table = log_of(pack, left_out()[0], np.concatenate([steady((0, 36_000)), trip(300)] * 2))
+    (made := estimator(pack)).run(bench.samples(table))
+    (memory := Memory()).restore(made.archive()["learner"]["memory"], 1.0)
+    assert shows_offset(memory.rows())
