@@ -44,7 +44,8 @@ _GIVEN_ODDS = 100.0
 _LOWEST_FULL_SOC = 0.9
 _SURELY_FULL_SOC = 0.98
 _SAME_END, _APART = 0.025, 0.05
-_FULL_SIGMA, _FIRST_FULL_SIGMA, _UNSEEN_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.04, 0.03
+_FULL_SIGMA, _FIRST_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.03
+_UNSEEN_FULL_SIGMAS = {False: 0.04, True: 0.1}  # by whether the curve is flat
 _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
 _MOST_SLOWED = 0.7  # of the pace at which a curve falls below what was seen
 _BEYOND_SHARE = 0.25  # of the way past what was seen
@@ -80,7 +81,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     # The lowest row may be a stray, unless the counted charge ties it to the rest.
     strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
     low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
-    full, full_sigma = _full(fit, tops, curve_v, library, known.full_v) or (None, _UNSEEN_FULL_SIGMA)
+    unseen_full = (None, _UNSEEN_FULL_SIGMAS[library.flat])
+    full, full_sigma = _full(fit, tops, curve_v, library, known.full_v) or unseen_full
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
     seen_ends = [end for end in known.ends if anchored and tied[end.row] and end.rest_v < library.telling_v]
