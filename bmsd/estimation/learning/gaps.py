@@ -14,7 +14,7 @@ _HIDDEN_SOC = 0.15
 _PARKED_GAPS = 4  # assumed before any was seen
 # Of the ties over hidden trips, which a steeper curve would make shorter. A plateau has nothing but ties.
 _LOOSENESS = 4.0
-_USUAL_SHARE = 0.8  # one outage says little of the gaps to come
+_USUAL_SHARE = 0.8
 _CHARGED_SOC, _MISSED_SHARE = 0.1, 0.6
 
 
@@ -54,4 +54,6 @@ def _hidden_trip_sigma(rows: Rows, drawn_socs: Floats) -> float:
         np.diff(each[fulls]) for each in (counted, np.cumsum(rows.variance), np.cumsum(rows.after_gap))
     )
     trips = np.maximum(-drawn - np.sqrt(variances + _SHOWN_SOC**2), 0)[gaps > 0]
-    return quantile(np.append(trips / np.sqrt(gaps[gaps > 0]), 0.0), _USUAL_SHARE)
+    # One outage says nothing of the gaps to come, and two say little.
+    trust = float(np.clip((gaps.sum() - 1) / _PARKED_GAPS, 0, 1))
+    return trust * quantile(np.append(trips / np.sqrt(gaps[gaps > 0]), 0.0), _USUAL_SHARE)

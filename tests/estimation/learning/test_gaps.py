@@ -33,6 +33,14 @@ def test_charges_that_take_more_than_was_drawn_show_trips_in_the_gaps(hidden_soc
     assert on_plateau(days(hidden_socs)).sigma == pytest.approx(GAP_SIGMA + sigma, abs=0.002)
 
 
+@pytest.mark.parametrize(("outages", "sigma"), [(1, 0), (2, 0.07)])
+def test_the_only_outages_of_a_gateway_that_is_always_on_say_little_of_its_next_restart(outages, sigma):
+    rows = days([0] * 3 + [0.3] * outages)
+    last_days = np.arange(rows.size) >= 4 * _DAY_ROWS
+    rows = rows._replace(after_gap=1.0 * last_days * (np.arange(rows.size) % _DAY_ROWS == 5))
+    assert on_plateau(rows).sigma == pytest.approx(GAP_SIGMA + sigma, abs=0.002)
+
+
 def test_rows_that_the_memory_has_dropped_are_no_trips():
     assert on_plateau(days([0.3] * 25 + [0] * (UNTHINNED_ROWS // _DAY_ROWS + 1))).sigma == GAP_SIGMA
 

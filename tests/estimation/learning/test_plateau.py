@@ -218,7 +218,7 @@ def test_a_first_full_after_a_fit_of_the_plateau_alone_is_taken_and_leaves_that_
     assert estimate.soc == pytest.approx(table.soc[-1], abs=0.03)
 
 
-def test_a_pack_that_mostly_stands_shows_its_offset_without_a_charge():
+def test_the_fit_of_a_pack_that_mostly_stands_may_have_an_offset_though_no_charge_is_seen():
     pack = Pack(soc=0.9, offset_c_rate=0.008)
     table = log_of(pack, left_out()[0], np.concatenate([steady((0, 36_000)), trip(300)] * 2))
     (made := estimator(pack)).run(bench.samples(table))
