@@ -27,6 +27,7 @@ _VOLTAGE_SHARES = (0.85, 1.05)  # of the model's cut-off and full: what any cell
 _TEMPERATURES_C = (-35.0, 70.0)
 _VAGUEST_OK_SIGMA = 0.2
 _KNEE_SIGMA = 0.065  # the best that a flat curve tells until it has been full
+_PLATEAU_SIGMA = 0.1  # a fit this vague has not found its place on the plateau, which one full charge gives
 _STALE_V, _MOST_V_PER_C = 0.05, 1.0  # a voltage that moves further than the current explains was stale
 _READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
 _CHANGED = "the pack no longer behaves as it was learned; if that lasts, it is learned afresh"
@@ -56,7 +57,10 @@ class LearningNarx(Method):
         """The doubt of a curve not yet learned does not count: no waiting would remove it."""
         tracker, cell, unknown = self._tracker, self._cell, self._library.unknown_cell
         shape_sigma = max(cell.shape_sigma_at(tracker.soc), unknown.shape_sigma_at(1.0))
-        scale_sigma = _KNEE_SIGMA if cell.flat and not cell.full_seen else tracker.scale_sigma
+        never_full = cell.flat and not cell.full_seen
+        if never_full and hypot(tracker.filter_sigma, self.scale_sigma) > _PLATEAU_SIGMA:
+            return False
+        scale_sigma = _KNEE_SIGMA if never_full else tracker.scale_sigma
         allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, scale_sigma)
         sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
         return sure and tracker.converged and not tracker.given.disputed

@@ -224,3 +224,16 @@ def test_the_fit_of_a_pack_that_mostly_stands_may_have_an_offset_though_no_charg
     (made := estimator(pack)).run(bench.samples(table))
     (memory := Memory()).restore(made.archive()["learner"]["memory"], 1.0)
     assert shows_offset(memory.rows())
+
+
+def test_a_fit_that_is_lost_on_the_plateau_is_not_ok_until_a_full_charge():
+    (cell, bundle), pack = first_day.library_cells("lfp")[0], Pack(soc=0.62, temperature_c=10, resistance=0.7)
+    days = solar_days(np.random.default_rng(0), 1, 0.4, 1.0)
+    table = log_of(pack, cell, np.concatenate([days, steady((-0.3, 9000)), trip(300)]))
+    made = Estimator(bundle, capacity_ah=100, series=pack.series)
+    standing, socs = made.run(bench.samples(table))
+    ok, errors = np.array([each.status is Status.OK for each in standing]), np.abs(socs - table.soc)
+    evening = slice(len(days) - 20_000, len(days))
+    assert errors[evening].min() > 0.15
+    assert not ok[evening].any()
+    assert (ok[-1], errors[-1] < 0.03) == (True, True)
