@@ -12,7 +12,7 @@ from bmsd.estimation.model import Floats, Model, Range
 _SEASONS_C = 5.0  # so wide a range of temperatures shows what they do to the resistance
 _REGION_SOCS = np.linspace(-0.25, 0.25, 11)
 _LEARNED_RATIO = 1.2
-_FLAT_CHARGING_V_PER_C = 0.15
+_FLAT_CHARGING_V_PER_C, _UPPER_KNEE_SOC = 0.15, 0.97
 # Of a circuit that was fitted to a pack in use.
 _FIELD_ERROR_V, _FIELD_SLACK_SOC, _FIELD_PAIRS_SLACK, _FIELD_RESISTANCE_SIGMA = 0.02, 0.03, 0.2, 0.35
 _ANY_CELL_SCALE = 1.5  # the typical cell is a car's, and small or cold ones resist more
@@ -80,11 +80,13 @@ class Reference:
     def of_pack(cell: LearnedCell) -> "Reference":
         known, soh = cell.capacity_known, cell.soh
         usual = (soh / _LEARNED_RATIO, soh * _LEARNED_RATIO)
+        # Wherever full lies, a flat curve's upper knee is short. With slack it would fit any high voltage.
+        scale_sigma = np.where(cell.flat & (SOC_GRID > _UPPER_KNEE_SOC), 0.0, cell.scale_sigma)
         return Reference(
             cell.circuit,
             error_v=_FIELD_ERROR_V,
             slack_soc=np.minimum(
-                _FIELD_SLACK_SOC + 0.8 * cell.shape_sigma + 0.5 * cell.scale_sigma, _MOST_SLACK_SOC
+                _FIELD_SLACK_SOC + 0.8 * cell.shape_sigma + 0.5 * scale_sigma, _MOST_SLACK_SOC
             ),
             soh=1.0,
             usual_sohs=usual,

@@ -38,6 +38,7 @@ _RESERVES = {True: ((0, 0.06, 0.12), (0, 0.03, 0)), False: ((0, 0.06, 0.12, 0.24
 _NEAR_LOW_SOC, _AT_LOW_SOC, _DISCHARGED = 0.1, 0.01, 0.01
 _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
+_KNEE_UNLIKE_V = 0.02
 _GIVEN_ODDS = 100.0
 # Of the typical curve. Charges that end lower were stopped short by choice: a high-nickel cell at 80 % reads
 # up to 0.89, and the lowest full of a measured car 0.915.
@@ -114,6 +115,8 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     span = max(belief.value / float(capacities[0]), float(np.ptp(ends)) if ends else 0.0)
     short = _belief((fulls - top) / (fulls - votes.empties), chances)
     zero = (top + short.value * span if full is None else full) - span
+    if not anchored:
+        zero = low - span * _held_by_knee((low - zero) / span, float(np.interp(low, KNOTS, curve_v)), library)
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
     if library.flat:
         # Only a doubt: the knee is near empty, whatever brought it so soon.
@@ -150,6 +153,14 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         fits=fits,
     )
     return Placed(cell, (fit.socs - zero) / span, span * capacities)
+
+
+def _held_by_knee(soc: float, rest_v: float, library: Library) -> float:
+    """With no full to hold them, rows drift along a plateau. Only one below it shows where they are."""
+    if rest_v >= library.telling_v:
+        return soc
+    low, high = np.interp([rest_v - _KNEE_UNLIKE_V, rest_v + _KNEE_UNLIKE_V], library.typical_v, SOC_GRID)
+    return float(np.clip(soc, low - _EMPTY_SIGMA, high + _EMPTY_SIGMA))
 
 
 def _lay_on_library(fit: Fit, curve_v: Floats, low: float, high: float, library: Library) -> Work[_Votes]:
@@ -244,7 +255,7 @@ def _continued_v(curve_v: Floats, seen: Range, ends: Range, votes: _Votes, libra
     if library.flat:
         # Joined to a knee, they would miss the plateau. Their own upper knee is at 1, and must come at full.
         low, high = min(low, _PLATEAU_END), max(high, _PLATEAU_START)
-        places = grid + max(1 - one, 0.0) * np.maximum(grid - high, 0) / max(one - high, 0.01)
+        places = grid + (1 - one) * np.maximum(grid - high, 0) / max(one - high, 0.01)
     nearest, likely_v = grid.clip(low, high), _likely_v(places, zero, low, votes, library)
     return rising(np.interp(nearest, KNOTS, curve_v) + likely_v - np.interp(nearest, grid, likely_v))
 

@@ -237,3 +237,19 @@ def test_a_fit_that_is_lost_on_the_plateau_is_not_ok_until_a_full_charge():
     assert errors[evening].min() > 0.15
     assert not ok[evening].any()
     assert (ok[-1], errors[-1] < 0.03) == (True, True)
+
+
+def test_a_store_that_was_never_full_reads_empty_at_its_cut_off():
+    pack, table, bundle = owned("Solar store in winter", 4)
+    table = table[:200_000]
+    _, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    assert table.soc[-20_000:].max() < 0.05
+    assert socs[-20_000:].max() < 0.1
+
+
+def test_the_lower_knee_of_a_store_is_not_taken_for_the_upper_knee_of_fewer_cells():
+    pack, table, bundle = owned("Solar store in winter", 10)
+    table = table[:200_000]
+    standing, _ = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    assert table.soc.min() < 0.05
+    assert not [each.reason for each in standing if "`series`" in (each.reason or "")]
