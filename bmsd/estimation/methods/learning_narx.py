@@ -10,7 +10,7 @@ from bmsd.estimation.filtering.pack_tracker import PackTracker
 from bmsd.estimation.filtering.start import Phase
 from bmsd.estimation.health.classes import soh_class
 from bmsd.estimation.health.tracker import STORED_SIGMA
-from bmsd.estimation.learning.cell import HIGHEST_SOH, LOWEST_SOH, LearnedCell
+from bmsd.estimation.learning.cell import HIGHEST_SOH, KNEE_SOC, LOWEST_SOH, LearnedCell
 from bmsd.estimation.learning.learner import Learner
 from bmsd.estimation.learning.library import load_library
 from bmsd.estimation.learning.memory import STALE_S
@@ -57,10 +57,12 @@ class LearningNarx(Method):
         """The doubt of a curve not yet learned does not count: no waiting would remove it."""
         tracker, cell, unknown = self._tracker, self._cell, self._library.unknown_cell
         shape_sigma = max(cell.shape_sigma_at(tracker.soc), unknown.shape_sigma_at(1.0))
-        never_full = cell.flat and not cell.full_seen
-        if never_full and hypot(tracker.filter_sigma, self.scale_sigma) > _PLATEAU_SIGMA:
-            return False
-        scale_sigma = _KNEE_SIGMA if never_full else tracker.scale_sigma
+        scale_sigma = tracker.scale_sigma
+        if cell.flat and not cell.full_seen:
+            if hypot(tracker.filter_sigma, self.scale_sigma) > _PLATEAU_SIGMA:
+                return False
+            # Above the knee, a plateau that lies a little low passes for the step below it.
+            scale_sigma = _KNEE_SIGMA if cell.fits or tracker.soc < KNEE_SOC else 0.0
         allowed = hypot(CONVERGED_SIGMA, 1.5 * shape_sigma, scale_sigma)
         sure = tracker.filter_sigma < allowed and tracker.sigma < _VAGUEST_OK_SIGMA
         return sure and tracker.converged and not tracker.given.disputed

@@ -253,3 +253,11 @@ def test_the_lower_knee_of_a_store_is_not_taken_for_the_upper_knee_of_fewer_cell
     standing, _ = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
     assert table.soc.min() < 0.05
     assert not [each.reason for each in standing if "`series`" in (each.reason or "")]
+
+
+@pytest.mark.parametrize(("soc", "status"), [(0.6, Status.CONVERGING), (0.04, Status.OK)])
+def test_a_first_reading_of_a_low_plateau_is_ok_only_on_the_knee(soc, status):
+    (cell, bundle), pack = first_day.library_cells("lfp")[0], Pack(soc=soc)
+    table = log_of(pack, cell, steady((0.015, 600)))
+    estimates, errors = run(Estimator(bundle, capacity_ah=100, series=pack.series), table)
+    assert (estimates[-1].status, errors[-1] < 0.1) == (status, status is Status.OK)
