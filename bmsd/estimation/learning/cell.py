@@ -23,6 +23,7 @@ _CIRCUIT_C = (-30.0, -20.0, -10.0, 0.0, 10.0, 25.0, 40.0, 60.0)
 _MILD_C, _HELD_BACK_PER_DEGREE = 15.0, 0.012  # the A123 holds back a tenth at 0 °C
 _LAST_PLACE = len(SOC_GRID) - 1
 KNEE_SOC = 0.2  # below this, a flat curve falls steeply
+_UNFITTED_SOC = 0.05  # what may be drawn between a fit's last row and its end
 GAP_SIGMA = 0.003  # of the SOC, over a gap in which the pack was most likely parked
 DROP_ERROR_V = 0.06  # a drop this large doubles the variance of the circuit's voltage
 
@@ -115,9 +116,13 @@ class LearnedCell:
 
     def same_soc(self, other: "LearnedCell", soc: float) -> float:
         """This cell's SOC for what the other calls `soc`: as far from full, or at the same voltage."""
-        if self.flat:
-            return 1 - (1 - soc) * other.soh / self.soh
-        return float(np.interp(np.interp(soc, SOC_GRID, other.ocv_v), self.ocv_v, SOC_GRID))
+        if not self.flat:
+            return float(np.interp(np.interp(soc, SOC_GRID, other.ocv_v), self.ocv_v, SOC_GRID))
+        soc = 1 - (1 - soc) * other.soh / self.soh
+        if self.fits and not self.full_seen and self.seen_soc[0] < _EVIDENT_FLAT_SOC:
+            # A count from a first reading that was too low may have run below every row of the fit.
+            return max(soc, self.seen_soc[0] - _UNFITTED_SOC)
+        return soc
 
     def socs_between(self, rest_v: Floats, error_v: Floats) -> tuple[Floats, Floats]:
         """The middle and half the width of the SOCs that a rest voltage allows."""

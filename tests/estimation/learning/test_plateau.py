@@ -255,9 +255,23 @@ def test_the_lower_knee_of_a_store_is_not_taken_for_the_upper_knee_of_fewer_cell
     assert not [each.reason for each in standing if "`series`" in (each.reason or "")]
 
 
-@pytest.mark.parametrize(("soc", "status"), [(0.6, Status.CONVERGING), (0.04, Status.OK)])
-def test_a_first_reading_of_a_low_plateau_is_ok_only_on_the_knee(soc, status):
-    (cell, bundle), pack = first_day.library_cells("lfp")[0], Pack(soc=soc)
+def test_a_first_reading_of_a_plateau_that_lies_low_is_not_ok():
+    (cell, bundle), pack = first_day.library_cells("lfp")[0], Pack(soc=0.6)
     table = log_of(pack, cell, steady((0.015, 600)))
     estimates, errors = run(Estimator(bundle, capacity_ah=100, series=pack.series), table)
-    assert (estimates[-1].status, errors[-1] < 0.1) == (status, status is Status.OK)
+    assert (estimates[-1].status, errors[-1] > 20) == (Status.CONVERGING, True)
+
+
+def test_the_lower_knee_makes_it_ok_with_nothing_learned():
+    (cell, bundle), pack = left_out(), Pack(soc=0.3)
+    table = log_of(pack, cell, steady((0.015, 600), (0.3, 2100)))
+    estimates, errors = run(Estimator(bundle, capacity_ah=100, series=pack.series, learn=False), table)
+    assert (estimates[-1].status, errors[-1] < 7) == (Status.OK, True)
+
+
+def test_a_count_that_began_too_low_does_not_stay_at_empty_above_the_knee():
+    pack, table, bundle = owned("Solar store in winter", 57)
+    table = table[:65_000]
+    _, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    assert table.soc[0] - socs[100] > 0.15
+    assert (table.soc[-1] > 0.18, socs[-1] > 0.08) == (True, True)
