@@ -239,18 +239,21 @@ def test_a_fit_that_is_lost_on_the_plateau_is_not_ok_until_a_full_charge():
     assert (ok[-1], errors[-1] < 0.03) == (True, True)
 
 
+def winter_store(seed, seconds):
+    """Its log, and the estimates and SOCs of that."""
+    pack, table, bundle = owned("Solar store in winter", seed)
+    table = table[:seconds]
+    return table, *Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+
+
 def test_a_store_that_was_never_full_reads_empty_at_its_cut_off():
-    pack, table, bundle = owned("Solar store in winter", 4)
-    table = table[:200_000]
-    _, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    table, _, socs = winter_store(4, 200_000)
     assert table.soc[-20_000:].max() < 0.05
     assert socs[-20_000:].max() < 0.1
 
 
 def test_the_lower_knee_of_a_store_is_not_taken_for_the_upper_knee_of_fewer_cells():
-    pack, table, bundle = owned("Solar store in winter", 10)
-    table = table[:200_000]
-    standing, _ = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    table, standing, _ = winter_store(10, 200_000)
     assert table.soc.min() < 0.05
     assert not [each.reason for each in standing if "`series`" in (each.reason or "")]
 
@@ -270,8 +273,6 @@ def test_the_lower_knee_makes_it_ok_with_nothing_learned():
 
 
 def test_a_count_that_began_too_low_does_not_stay_at_empty_above_the_knee():
-    pack, table, bundle = owned("Solar store in winter", 57)
-    table = table[:65_000]
-    _, socs = Estimator(bundle, capacity_ah=100, series=pack.series).run(bench.samples(table))
+    table, _, socs = winter_store(57, 65_000)
     assert table.soc[0] - socs[100] > 0.15
     assert (table.soc[-1] > 0.18, socs[-1] > 0.08) == (True, True)
