@@ -16,7 +16,7 @@ from tests.comparison.bench import markdown, samples
 from tests.comparison.first_day import library_cells
 from tests.comparison.missed import soc_figures
 
-_DAY_S, _PACKS = 86_400, 9
+DAY_S, _PACKS = 86_400, 9
 _CUT_OFF_V, _RECONNECT_V, _ABSORB_S = 3.65, 3.36, 3600
 
 
@@ -82,7 +82,7 @@ def log_of(pack, cell, wanted_c_rate):
     )
 
 
-def _steps(rng, seconds, mean_s, draw):
+def random_steps(rng, seconds, mean_s, draw):
     """A value that is drawn anew at random times."""
     turns = np.cumsum(rng.random(seconds) < 1 / mean_s)
     return draw(turns[-1] + 1)[turns]
@@ -90,26 +90,28 @@ def _steps(rng, seconds, mean_s, draw):
 
 def solar_days(rng, days, used, sunshine):
     """A household uses so much of the rating a day, and its panels give `sunshine` times that."""
-    seconds = days * _DAY_S
-    phase = 2 * np.pi * np.arange(seconds) / _DAY_S
-    load = _steps(rng, seconds, 400, lambda n: rng.lognormal(0, 0.8, n)) * (1 - 0.6 * np.sin(phase))
-    sun = np.maximum(-np.cos(phase), 0) * np.repeat(rng.uniform(0.3, 1.3, days), _DAY_S)
-    sun *= _steps(rng, seconds, 600, lambda n: rng.uniform(0.5, 1, n))
+    seconds = days * DAY_S
+    phase = 2 * np.pi * np.arange(seconds) / DAY_S
+    load = random_steps(rng, seconds, 400, lambda n: rng.lognormal(0, 0.8, n)) * (1 - 0.6 * np.sin(phase))
+    sun = np.maximum(-np.cos(phase), 0) * np.repeat(rng.uniform(0.3, 1.3, days), DAY_S)
+    sun *= random_steps(rng, seconds, 600, lambda n: rng.uniform(0.5, 1, n))
     return (used / 24 * (load / load.mean() - sunshine * sun / sun.mean())).clip(-0.5, 1)
 
 
 def trips(rng, days, soc):
     """Three a day, and a charge on some nights."""
-    c_rate, drawn = np.zeros(days * _DAY_S), 1 - soc
+    c_rate, drawn = np.zeros(days * DAY_S), 1 - soc
     mean_c_rate, charge_c_rate = rng.choice([0.3, 0.6, 1.2]), rng.choice([0.1, 0.2, 0.5, 1.0])
     for day in range(days):
         for hour in (7, 12, 16):
-            start, seconds = day * _DAY_S + 3600 * hour, int(rng.uniform(200, 700) / mean_c_rate)
-            trip = mean_c_rate * _steps(rng, seconds, 6, lambda n: rng.normal(1, 1.3, n)).clip(-1.5, 3.5)
+            start, seconds = day * DAY_S + 3600 * hour, int(rng.uniform(200, 700) / mean_c_rate)
+            trip = mean_c_rate * random_steps(rng, seconds, 6, lambda n: rng.normal(1, 1.3, n)).clip(
+                -1.5, 3.5
+            )
             c_rate[start : start + seconds] = trip
             drawn += trip.sum() / 3600
         if drawn > rng.uniform(0.3, 0.6):
-            start = day * _DAY_S + 20 * 3600
+            start = day * DAY_S + 20 * 3600
             c_rate[start : start + int(3600 * min(drawn / charge_c_rate + 1.2, 10))] = -charge_c_rate
             drawn = 0.0
     return c_rate
@@ -119,7 +121,7 @@ def awake(wanted_c_rate, charging):
     """The gateway runs from 20 s before a trip or, if `charging`, a charge, until 20 s after it."""
     running = wanted_c_rate != 0
     if not charging:
-        running &= np.abs(np.arange(len(running)) % _DAY_S / 3600 - 13) < 6.5
+        running &= np.abs(np.arange(len(running)) % DAY_S / 3600 - 13) < 6.5
     return np.convolve(running, np.ones(41), "same") > 0
 
 

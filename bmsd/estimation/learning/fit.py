@@ -74,7 +74,7 @@ class Fit:
         self._seen = np.ones(rows.size)
         self._seen[held_out] = 0.0
         self.error_v = cell.error_v
-        self._c_rates = np.column_stack([rows.c_rate, rows.fast_c_rate, rows.middle_c_rate, rows.slow_c_rate])
+        self._c_rates = rows.c_rates
         self._alike_rows = min(1 + rows.size / _ROWS_PER_ALIKE, _ALIKE_ROWS)
         self._warmth = warmth(rows.temperature_c)
         self._age_cycles = np.interp(np.linspace(0, rows.size - 1, _AGES), np.arange(rows.size), rows.cycles)

@@ -24,6 +24,7 @@ _RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
 _YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
+_OVERFULL_SOC = 1.05  # what passed for full was a daily limit
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
@@ -138,13 +139,16 @@ class Learner:
             self._work = self._fit()
 
     def _is_ending(self, new: int) -> bool:
-        """The last rows of a first charge show where full is, and those below a plateau where empty is.
-        They may be all that the pack ever shows."""
+        """The last rows of a first or fullest charge show where full is, and those below a plateau where
+        empty is. They may be all that the pack ever shows."""
         if self.cell.flat and not self.cell.full_seen and new and self.memory.rows(new).missing.any():
             first = int(np.count_nonzero(self.memory.rows().missing)) <= _ENDING_ROWS
             return first and len(self.memory) >= _FIRST_ROWS
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
+        # The last fit may have taken the first such row for a stray.
+        if (self._row_soc or 0.0) > _OVERFULL_SOC and self.memory.went_further(new + 1):
+            return True
         if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):
             return True
         return (
@@ -157,10 +161,9 @@ class Learner:
         memory = self.memory
         if new < (_FEWEST_ROWS if self.cell.fits else _FIRST_ROWS):
             return False
-        # A trial is blind to the scale and may refuse a better one. With many rows, the next is far off.
-        overdue = self._rescaled and len(memory) > _CHEAP_ROWS
-        hurry = _HURRY if overdue or self._unfamiliar() else 1
-        if hurry * new < min(_GROWTH * len(memory), _MOST_ROWS):
+        usual = min(_GROWTH * len(memory), _MOST_ROWS)
+        hurry = _HURRY if _HURRY * new >= usual and (self._unfamiliar() or self._scale_overdue(new)) else 1
+        if hurry * new < usual:
             return False
         # A fit costs by the rows remembered, so a pack that is cycled hard must not have ever more of them.
         waited_s = hurry * 3600 * memory.hours(new)
@@ -246,6 +249,10 @@ class Learner:
         (coldest_c, hottest_c), soc = self.cell.seen_c, self._row_soc
         emptier = soc is not None and soc < self.cell.seen_soc[0] - _BEYOND_SOC
         return emptier or not coldest_c - _BEYOND_C < self.memory.last_temperature_c < hottest_c + _BEYOND_C
+
+    def _scale_overdue(self, new: int) -> bool:
+        """With many rows the next fit is far off. A trial is blind to the scale, and may refuse a better."""
+        return len(self.memory) > _CHEAP_ROWS and (self._rescaled or self.memory.went_further(new))
 
     def _fit(self) -> Work[LearnedCell | None]:
         """Fit without some of the new rows, which neither the old cell nor the new has then seen."""

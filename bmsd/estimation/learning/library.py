@@ -75,6 +75,9 @@ class Library:
         typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
         return bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
 
+    def typical_soc(self, rest_v: float) -> float:
+        return float(np.interp(rest_v, self.typical_v, SOC_GRID))
+
     def volts_at(self, socs: Floats) -> Floats:
         """The last axis of `socs` is the curves'."""
         places = ((socs - SOCS[0]) / (SOCS[1] - SOCS[0])).clip(0, len(SOCS) - 1.001)

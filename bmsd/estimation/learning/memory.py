@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from bmsd.estimation.learning.cell import Impedance
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.model import Floats
 
@@ -19,6 +20,8 @@ _RESTING_SHARE = 0.1  # of a row's charge; after such a row, the next may last t
 STALE_S = 8  # the first readings after a gap may be those from before it
 _MIN_STEP_C_RATE = 0.03
 _THINNED_ROWS = 60  # forgotten at a time: a cycle or so, so that what stays still shows a capacity
+_FURTHER_V = 0.03  # about 4 points of SOC
+_TYING_ROWS = 20  # on either side of a rare row, which tie it to the usual ones by their charge
 
 
 class Rows(NamedTuple):
@@ -45,8 +48,19 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.drawn)
 
+    @property
+    def c_rates(self) -> Floats:
+        """A column for each resistor."""
+        return np.column_stack([self.c_rate, self.fast_c_rate, self.middle_c_rate, self.slow_c_rate])
+
     def part(self, start: int | None, stop: int | None = None) -> "Rows":
         return Rows(*(column[start:stop] for column in self))
+
+    def beyond(self, others: slice) -> list[int]:
+        """The emptiest row and the fullest, if none of the others comes near. A typical cell is assumed."""
+        drops_v = Impedance().resistances(self.temperature_c, 0.5) * self.c_rates
+        rest_v = self.cell_v + drops_v.sum(axis=1)
+        return [int(v.argmax()) for v in (-rest_v, rest_v) if v.max() > v[others].max() + _FURTHER_V]
 
 
 _HOURS, _AFTER_GAP, _CYCLES, _MISSING, _TEMPERATURE = map(
@@ -108,6 +122,10 @@ class Memory:
 
     def rows(self, newest: int = MAX_ROWS) -> Rows:
         return Rows(*np.array(self._table[-newest:].T, float, order="C"))
+
+    def went_further(self, newest: int) -> bool:
+        """Whether the pack was clearly emptier or fuller in the newest rows than ever before."""
+        return newest < len(self) and bool(self.rows().beyond(slice(-newest)))
 
     def push(self, cell_v: float, temperature_c: float, observer: Observer) -> bool:
         """Take the step that the observer has just seen, and say whether it ended a row."""
@@ -212,10 +230,15 @@ class Memory:
 
 
 def _thinned(table: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Of the older half, forget the piece whose neighbours are closest for its age."""
+    """Of the older half, forget the piece whose neighbours are closest for its age.
+
+    A rare full charge or deep discharge stays, as the scale rests on it.
+    """
     if len(table) <= MAX_ROWS:
         return table
     starts, cycles = np.arange(_THINNED_ROWS, MAX_ROWS // 2, _THINNED_ROWS), table[:, _CYCLES]
+    for rare in Rows(*table.T).beyond(slice(-UNTHINNED_ROWS, None)):
+        starts = starts[(rare < starts - _TYING_ROWS) | (rare >= starts + _THINNED_ROWS + _TYING_ROWS)]
     apart = cycles[starts + _THINNED_ROWS] - cycles[starts - 1]
     start = starts[np.argmin(apart / (cycles[-1] - cycles[starts + _THINNED_ROWS // 2] + 1e-6))]
     table = np.delete(table, slice(start, start + _THINNED_ROWS), axis=0)

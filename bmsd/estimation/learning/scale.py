@@ -13,9 +13,9 @@ from bmsd.estimation.circuit import SOC_GRID, rising
 from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
 from bmsd.estimation.learning.ends import End
 from bmsd.estimation.learning.fit import KNOTS, Fit, Work
+from bmsd.estimation.learning.full import find_full, unseen_full
 from bmsd.estimation.learning.library import SOCS, Library
 from bmsd.estimation.learning.plateau import held_back_share, hidden_share
-from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats, Range
 from bmsd.estimation.types import Belief
 
@@ -40,13 +40,8 @@ _HALF_SURE_CYCLES = 0.9
 _END_UNLIKE_V, _END_UNLIKE_SOC = 0.01, 0.012
 _KNEE_UNLIKE_V = 0.02
 _GIVEN_ODDS = 100.0
-# Of the typical curve. Charges that end lower were stopped short by choice: a high-nickel cell at 80 % reads
-# up to 0.89, and the lowest full of a measured car 0.915.
-_LOWEST_FULL_SOC = 0.9
-_SURELY_FULL_SOC = 0.98
-_SAME_END, _APART = 0.025, 0.05
-_FULL_SIGMA, _FIRST_FULL_SIGMA, _EMPTY_SIGMA = 0.008, 0.035, 0.03
-_UNSEEN_FULL_SIGMAS = {False: 0.04, True: 0.1}  # by whether the curve is flat
+_EMPTY_SIGMA = 0.03
+_RESERVE_SIGMA = 0.04  # makers put empty anywhere down the knee of a sloping curve
 _FIRST_ERROR_V = 0.012  # a fit of less than a cycle or two explains its own rows far better than the next
 _MOST_SLOWED = 0.7  # of the pace at which a curve falls below what was seen
 _BEYOND_SHARE = 0.25  # of the way past what was seen
@@ -82,19 +77,16 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     # The lowest row may be a stray, unless the counted charge ties it to the rest.
     strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
     low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
-    unseen_full = (None, _UNSEEN_FULL_SIGMAS[library.flat])
-    full, full_sigma = _full(fit, tops, curve_v, library, known.full_v) or unseen_full
+    found = find_full(fit.rows, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
-    anchored = full is not None or not library.flat  # else the rows may lie anywhere on the plateau
+    anchored = found is not None or not library.flat  # else the rows may lie anywhere on the plateau
     seen_ends = [end for end in known.ends if anchored and tied[end.row] and end.rest_v < library.telling_v]
     ends = [float(fit.socs[end.row] - end.drawn / capacities[end.row]) for end in seen_ends]
     for at, end in zip(ends, seen_ends, strict=True):
         votes = _through(votes, at, end, library)
-    tops = np.append(tops, ends)
     yield
-    fulls = (
-        np.maximum(votes.empties + votes.stretches, tops.max()) if full is None else 0 * votes.empties + full
-    )
+    full = found or unseen_full(float(np.append(tops, ends).max()), library)
+    fulls = full.soc + full.short_chance * np.maximum(votes.empties + votes.stretches - full.soc, 0)
 
     lowest, least_share = tied & (fit.socs < low + _NEAR_LOW_SOC), _LEAST_SHARE
     if library.flat:
@@ -105,24 +97,24 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
 
     # The rating speaks of the pack as it was first seen. What it has lost since was measured.
     first_sohs = (fulls - votes.empties) * capacities[0]
-    seen_soh = ((high if full is None else full) - low) * capacities[0]
+    seen_soh = ((found.soc if found else high) - low) * capacities[0]
     vote_sigmas = _vote_sigmas(seen_soh, (high - low) * capacities[0], library.flat, least_share)
     chances, belief = _weigh_by_rating(first_sohs, votes.weights, vote_sigmas, seen_soh, known.soh)
     yield
-    # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
-    top = float(tops.max())
     # A pack holds no less than was seen to go into it, whatever its rating.
     span = max(belief.value / float(capacities[0]), float(np.ptp(ends)) if ends else 0.0)
-    short = _belief((fulls - top) / (fulls - votes.empties), chances)
-    zero = (top + short.value * span if full is None else full) - span
+    # Where full was not seen, the library knows the SOC at the top better than it knows the stretch.
+    short = _belief((fulls - full.soc) / (fulls - votes.empties), chances)
+    zero, full_sigma = full.soc + short.value * span - span, hypot(short.sigma, full.sigma)
+    low_v = float(np.interp(low, KNOTS, curve_v))
     if not anchored:
-        zero = low - span * _held_by_knee((low - zero) / span, float(np.interp(low, KNOTS, curve_v)), library)
+        zero = low - span * _held_by_knee((low - zero) / span, low_v, library)
     soh, span_sigma = span * float(capacities[-1]), belief.sigma / belief.value
     if library.flat:
         # Only a doubt: the knee is near empty, whatever brought it so soon.
         span_sigma = hypot(span_sigma, min(hidden_share(fit.rows, lowest), max(1 - soh, 0.0)) / soh)
-    if full is None:
-        full_sigma = hypot(short.sigma, full_sigma)
+    else:
+        span_sigma = max(span_sigma, min(_RESERVE_SIGMA, library.typical_soc(low_v) / 2))
 
     grid, socs = zero + span * SOC_GRID, SOC_GRID.clip(0, 1)
     nearest = grid.clip(low, high)
@@ -149,7 +141,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         soh_sigma=soh * hypot(span_sigma, full_sigma, fit.capacity_sigma, _SENSOR_SHARE),
         seen_soc=(max((low - zero) / span, 0.0), min((high - zero) / span, 1.0)),
         seen_c=(float(fit.rows.temperature_c.min()), float(fit.rows.temperature_c.max())),
-        full_seen=full is not None,
+        full_seen=full.seen,
         fits=fits,
     )
     return Placed(cell, (fit.socs - zero) / span, span * capacities)
@@ -270,39 +262,6 @@ def _likely_v(grid: Floats, zero: float, low: float, votes: _Votes, library: Lib
         places = grid + slowed * np.maximum(low - grid, 0)
         curves_v.append(np.interp((places - empty) / stretch, SOCS, curve))
     return np.asarray(chances @ curves_v)
-
-
-def _full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: float | None) -> Belief | None:
-    if library.flat:
-        return Belief(1.0, _FULL_SIGMA) if fit.rows.missing.any() else None
-    peaks = sorted(_peaks(tops), reverse=True)
-    if full_v is not None:
-        full = float(np.interp(full_v, curve_v, KNOTS))
-        return Belief(full, _FULL_SIGMA) if full < peaks[0] + _APART else None
-    lowest, surely = np.interp(
-        np.interp([_LOWEST_FULL_SOC, _SURELY_FULL_SOC], SOC_GRID, library.typical_v), curve_v, KNOTS
-    )
-    # One high start may be any point of a discharge. Two alike are where a charger stops.
-    for peak in peaks:
-        alike = [other for other in peaks if peak - _SAME_END < other <= peak]
-        if (peak > lowest and len(alike) > 1) or (peak > surely and len(peaks) < 10):
-            # The first few may all have been stopped short.
-            sigma = max(_FIRST_FULL_SIGMA / len(alike), _FULL_SIGMA)
-            return Belief(quantile(alike, 0.9), sigma)
-    return None
-
-
-def _peaks(socs: Floats) -> list[float]:
-    """The highest SOC of each excursion."""
-    peaks, climbing, extreme = [], True, float(socs[0])
-    for soc in socs.tolist():
-        if (soc > extreme) == climbing:
-            extreme = soc
-        elif abs(soc - extreme) > _APART:
-            if climbing:
-                peaks.append(extreme)
-            climbing, extreme = not climbing, soc
-    return [*peaks, extreme] if climbing else peaks
 
 
 def _belief(values: Floats, weights: Floats) -> Belief:

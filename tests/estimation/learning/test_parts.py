@@ -144,6 +144,18 @@ def test_a_year_of_rows_stays_bounded_and_keeps_its_first_days():
     assert cycles[-1000:] == pytest.approx(np.arange(35_500, 36_500) / 100)
 
 
+@pytest.mark.parametrize("rare_v", [3.4, 4.18])
+def test_one_deep_discharge_or_full_charge_is_never_forgotten(rare_v):
+    memory = Memory()
+    for number in range(12_000):
+        row = {"cycles": number / 100, "cell_v": rare_v if number == 500 else 3.9 + number % 20 / 100}
+        memory.add([row.get(name, 0.0) for name in Rows._fields])
+        if number == 510:
+            assert memory.went_further(11)
+            assert not memory.went_further(10)
+    assert set(range(485, 515)) <= set(np.rint(100 * memory.rows().cycles))
+
+
 def test_a_parked_day_takes_few_rows():
     memory, observer = Memory(), Observer(library("nmc"))
     observer.push(0.001, 3.8)

@@ -1,0 +1,99 @@
+"""Where a pack's full charges end, among the SOCs of a fit."""
+
+from math import hypot
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.learning.fit import KNOTS
+from bmsd.estimation.learning.library import Library
+from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.solver import quantile
+from bmsd.estimation.model import Floats
+
+# Of the typical curve. Charges that end lower were stopped short by choice: a high-nickel cell at 80 % reads
+# up to 0.89, and the lowest full of a measured car 0.915.
+_LOWEST_FULL_SOC = 0.9
+_SURELY_FULL_SOC = 0.98
+# Likewise. Up to the first, a daily limit is as likely as a maker's full. From the second it is not.
+_LIMIT_SOCS = (0.935, 0.96)
+_SAME_END, _APART = 0.025, 0.05
+_FEW_PEAKS, _STRAY_ROWS = 10, 1
+_TAPER_ROWS, _CHARGING_C_RATE, _STEADY_SHARE = 5, 0.02, 0.9
+_FULL_SIGMA, _FIRST_FULL_SIGMA, _LIMIT_SIGMA = 0.008, 0.035, 0.045
+_UNSEEN_SIGMAS = {False: 0.04, True: 0.1}  # by whether the curve is flat
+
+
+class Full(NamedTuple):
+    soc: float
+    sigma: float
+    short_chance: float = 0.0  # that the pack was stopped short there, and is full where the library says
+
+    @property
+    def seen(self) -> bool:
+        return self.short_chance < 1 / 2
+
+
+def find_full(
+    rows: Rows, tops: Floats, curve_v: Floats, library: Library, full_v: float | None
+) -> Full | None:
+    """`tops` is each row's highest SOC, `curve_v` is over KNOTS, and `full_v` is the owner's."""
+    if library.flat:
+        return Full(1.0, _FULL_SIGMA) if rows.missing.any() else None
+    if full_v is not None:
+        full = float(np.interp(full_v, curve_v, KNOTS))
+        return Full(full, _FULL_SIGMA) if full < tops.max() + _APART else None
+    lowest, surely = np.interp(
+        np.interp([_LOWEST_FULL_SOC, _SURELY_FULL_SOC], SOC_GRID, library.typical_v), curve_v, KNOTS
+    )
+    if not (ends := _full_ends(tops, lowest, surely)):
+        return None
+    full = quantile(tops[ends], 0.9)
+    doubt = float(np.interp(library.typical_soc(float(np.interp(full, KNOTS, curve_v))), _LIMIT_SOCS, (1, 0)))
+    # The first few may all have been stopped short.
+    sigma = hypot(max(_FIRST_FULL_SIGMA / len(ends), _FULL_SIGMA), doubt * _LIMIT_SIGMA)
+    untapered = 2 * sum(_untapered(rows, tops, end) for end in ends) > len(ends)
+    return Full(full, sigma, doubt * untapered)
+
+
+def unseen_full(top: float, library: Library) -> Full:
+    return Full(top, _UNSEEN_SIGMAS[library.flat], 1.0)
+
+
+def _full_ends(tops: Floats, lowest: float, surely: float) -> list[int]:
+    """Their rows. One high start may be any point of a discharge. Two alike are where a charger stops."""
+    peaks = sorted(((float(tops[row]), row) for row in _peak_rows(tops)), reverse=True)
+
+    def alike(peak: float) -> list[int]:
+        return [row for other, row in peaks if peak - _SAME_END < other <= peak]
+
+    usual = next((rows for peak, _ in peaks if peak > lowest and len(rows := alike(peak)) > 1), [])
+    # One charge without the daily limit outranks any number with it.
+    top, limit = peaks[0][0], tops[usual[0]] if usual else lowest
+    beyond = top > limit + _APART and np.count_nonzero(tops > limit + _SAME_END) > _STRAY_ROWS
+    alone = (beyond or len(peaks) < _FEW_PEAKS) if top > surely else beyond and usual
+    return alike(top) if alone else usual
+
+
+def _peak_rows(socs: Floats) -> list[int]:
+    """That of the highest SOC of each excursion."""
+    peaks, climbing, extreme, at = [], True, float(socs[0]), 0
+    for row, soc in enumerate(socs.tolist()):
+        if (soc > extreme) == climbing:
+            extreme, at = soc, row
+        elif abs(soc - extreme) > _APART:
+            if climbing:
+                peaks.append(at)
+            climbing, extreme, at = not climbing, soc, row
+    return [*peaks, at] if climbing else peaks
+
+
+def _untapered(rows: Rows, tops: Floats, peak: int) -> bool:
+    """Whether a charge was seen to stop in full flow, as at a set limit. It slows before a maker's full."""
+    last = int(np.flatnonzero(rows.c_rate[: peak + 1] < -_CHARGING_C_RATE).max(initial=0))
+    if last < _TAPER_ROWS or tops[last : peak + 1].min() < tops[peak] - _SAME_END:
+        return False
+    # The last row's mean has some of the rest after it.
+    c_rates = -rows.c_rate[last - _TAPER_ROWS : last]
+    return bool(c_rates.min() > _CHARGING_C_RATE and c_rates[-1] > _STEADY_SHARE * c_rates.max())

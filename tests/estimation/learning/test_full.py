@@ -1,0 +1,58 @@
+"""Where full is, for simulated owners who set a daily limit."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from bmsd.estimation.learning.progress import Need
+from bmsd.estimation.types import Status
+from tests.comparison.bench import samples
+from tests.comparison.missed import soc_figures
+from tests.comparison.nmc_owners import Habit, owned
+
+HIGH_NICKEL, GRAPHITE = 0, 7
+BUSY = {"trip_socs": (0.15, 0.25), "plug_socs": (1, 1), "days": 4}
+
+
+@cache
+def lived(seed=HIGH_NICKEL, **habit):
+    soh, table, build = owned(Habit(**BUSY | habit), seed)
+    made = build()
+    return made, soh, table, *made.run(samples(table))
+
+
+def test_charges_that_stop_in_full_flow_at_90_percent_are_not_full():
+    made, soh, table, standing, socs = lived(limit_soc=0.9)
+    assert socs[-1] == pytest.approx(table.soc[-1], abs=0.03)
+    assert standing[-1].soh == pytest.approx(soh, abs=0.04)
+    assert made.learning().need is Need.FULL_CHARGE
+
+
+def test_charges_that_taper_at_that_voltage_are_the_makers_full():
+    made, _, _, _, socs = lived(full_v=4.09)
+    assert socs[-1] > 0.98
+    assert made.learning().full_cell_v == pytest.approx(4.09, abs=0.015)
+
+
+def test_where_they_are_not_seen_the_deviation_allows_for_a_limit():
+    _, _, table, standing, socs = lived(limit_soc=0.9, charges_seen=False)
+    _, _, ok, ok_and_outside = soc_figures(table, standing, socs)
+    assert ok > 90
+    assert ok_and_outside < 2
+
+
+@pytest.mark.parametrize("charges_seen", [True, False])
+def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen):
+    habit = {"limit_soc": 0.9, "charges_seen": charges_seen, "full_days": (12,), "days": 15}
+    made, _, table, standing, socs = lived(**habit, trip_socs=(0.1, 0.15))
+    assert made.learning().full_cell_v == pytest.approx(4.175, abs=0.03)
+    assert np.abs(socs - table.soc)[table.time_s > 14 * 86_400].max() < 0.03
+    assert Status.DEGRADED not in {each.status for each in standing}
+
+
+def test_the_deviation_near_empty_allows_for_where_the_maker_puts_it():
+    _, _, table, standing, socs = lived(GRAPHITE, trip_socs=(0.3, 0.4))
+    late = np.flatnonzero((table.soc < 0.15) & (table.time_s > 3 * 86_400))
+    assert len(late) > 100
+    assert all(abs(socs[row] - table.soc[row]) < 2 * standing[row].soc_sigma for row in late)
