@@ -12,8 +12,9 @@ from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.learning.fit import finish
 from bmsd.estimation.learning.learner import fit_cell
 from bmsd.estimation.learning.library import Library, load_library
-from bmsd.estimation.learning.memory import Memory, Rows
+from bmsd.estimation.learning.memory import Memory
 from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.scale import Known
 from bmsd.estimation.model import Floats
 from bmsd.estimation.narx.bank import Bank
@@ -73,7 +74,7 @@ def _library(cell_v: float) -> Library:
 def _remember(
     tables: list[Table], capacity_ah: float, series: int, library: Library
 ) -> tuple[Rows | None, list[_Stretch]]:
-    observer, memory, drawn = Observer(library), Memory(), 0.0
+    observer, memory, drawn = Observer(library), Memory(library.telling_v), 0.0
     rows: list[Rows] = []
     stretches = []
     for number, table in enumerate(tables):

@@ -12,7 +12,7 @@ from filterpy.kalman import CubatureKalmanFilter
 
 from bmsd.bundle import load_bundle
 from bmsd.estimation.estimator import Estimator
-from bmsd.estimation.learning.memory import MAX_ROWS
+from bmsd.estimation.learning.thinning import MAX_ROWS
 from bmsd.simulation import Load, Scenario, simulate
 from tests.benchmarks.command import command_cost
 

@@ -7,8 +7,9 @@ the rest before a charge and the end of its taper may last only seconds.
 from math import isfinite
 from typing import NamedTuple
 
-from bmsd.estimation.learning.memory import STALE_S, Memory, Rows
+from bmsd.estimation.learning.memory import STALE_S, Memory
 from bmsd.estimation.learning.reader import PackReading
+from bmsd.estimation.learning.rows import Rows
 
 _REACH = 0.3  # a reading may be so much vaguer, for each unit of SOC that it lies further out
 

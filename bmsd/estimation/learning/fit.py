@@ -14,8 +14,8 @@ import numpy as np
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.cell import DROP_ERROR_V, Impedance, LearnedCell, emptiness, warmth
 from bmsd.estimation.learning.gaps import Gaps, hidden_charge_sigma, judge_gaps
-from bmsd.estimation.learning.memory import Rows
 from bmsd.estimation.learning.plateau import Mask, shows_offset, soh_between_knees, tied_to_full
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import Prior, hats, quantile, robust, solve_chain
 from bmsd.estimation.model import Floats
 

@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.fit import KNOTS
 from bmsd.estimation.learning.library import Library
-from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats
 
@@ -50,11 +50,16 @@ def find_full(
     if not (ends := _full_ends(tops, lowest, surely)):
         return None
     full = quantile(tops[ends], 0.9)
-    doubt = float(np.interp(library.typical_soc(float(np.interp(full, KNOTS, curve_v))), _LIMIT_SOCS, (1, 0)))
+    doubt = limit_doubt(float(np.interp(full, KNOTS, curve_v)), library)
     # The first few may all have been stopped short.
     sigma = hypot(max(_FIRST_FULL_SIGMA / len(ends), _FULL_SIGMA), doubt * _LIMIT_SIGMA)
     untapered = 2 * sum(_untapered(rows, tops, end) for end in ends) > len(ends)
     return Full(full, sigma, doubt * untapered)
+
+
+def limit_doubt(rest_v: float, library: Library) -> float:
+    """From 0 to 1: how much charges that end at this voltage look like those under a daily limit."""
+    return float(np.interp(library.typical_soc(rest_v), _LIMIT_SOCS, (1, 0)))
 
 
 def unseen_full(top: float, library: Library) -> Full:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.estimation.learning.cell import GAP_SIGMA
-from bmsd.estimation.learning.memory import UNTHINNED_ROWS, Rows
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import quantile
+from bmsd.estimation.learning.thinning import UNTHINNED_ROWS
 from bmsd.estimation.model import Floats
 
 _SHOWN_SOC, _FURTHEST_SOC = 0.02, 0.25

@@ -8,10 +8,12 @@ import numpy as np
 from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
 from bmsd.estimation.learning.ends import Ends
 from bmsd.estimation.learning.fit import NO_ROWS, Fit, Work
+from bmsd.estimation.learning.full import limit_doubt
 from bmsd.estimation.learning.library import Library
-from bmsd.estimation.learning.memory import Memory, Rows
+from bmsd.estimation.learning.memory import Memory
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.learning.reader import PackReading
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.scale import Known, Placed, place
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.types import Belief
@@ -46,7 +48,7 @@ class Learner:
 
     def __init__(self, library: Library, full_v: float | None = None, *, enabled: bool = True) -> None:
         self._library, self._full_v, self.enabled = library, full_v, enabled
-        self.memory = Memory()
+        self.memory = Memory(library.telling_v)
         self.cell = self._assumed = library.unknown_cell
         self._ends = Ends()
         self.young = True  # all that was seen may be one charge or one drive
@@ -79,6 +81,12 @@ class Learner:
     def baffled(self) -> bool:
         """Whether no circuit of this chemistry has been found to explain the pack."""
         return not self.cell.fits and self._refusals >= _MOST_REFUSALS
+
+    @property
+    def perhaps_limited(self) -> bool:
+        """Whether what is taken as full may as well be a daily limit."""
+        guessed = self.cell.full_seen and not self.cell.flat and self._full_v is None
+        return guessed and limit_doubt(self.cell.full_v, self._library) > 1 / 2
 
     @property
     def read_by(self) -> LearnedCell:
@@ -220,7 +228,7 @@ class Learner:
             and snapshot.state["memory"]["added"] >= self.memory.added
         ):
             if snapshot.state["swaps"] > self.swaps:
-                self.memory, self.cell = Memory(), self._library.unknown_cell
+                self.memory, self.cell = Memory(self._library.telling_v), self._library.unknown_cell
             self._restore(*snapshot)
             young = snapshot.state.get("young")
             # Before version 4 any fit was read by, and such a pack goes on so.

@@ -2,65 +2,22 @@
 
 import base64
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from math import inf
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from bmsd.estimation.learning.cell import Impedance
 from bmsd.estimation.learning.observer import Observer
-from bmsd.estimation.model import Floats
+from bmsd.estimation.learning.rows import Rows
+from bmsd.estimation.learning.thinning import MAX_ROWS, least_needed
 
-MAX_ROWS = 2000
-UNTHINNED_ROWS = 900  # so many of the newest are always whole
 _ROW_CHARGE = 0.02
 _ROW_S, _LONGEST_ROW_S, _SHORTEST_ROW_S = 300, 6 * 3600, 20
 _RESTING_SHARE = 0.1  # of a row's charge; after such a row, the next may last twice as long
 STALE_S = 8  # the first readings after a gap may be those from before it
 _MIN_STEP_C_RATE = 0.03
-_THINNED_ROWS = 60  # forgotten at a time: a cycle or so, so that what stays still shows a capacity
-_FURTHER_V = 0.03  # about 4 points of SOC
-_TYING_ROWS = 20  # on either side of a rare row, which tie it to the usual ones by their charge
-
-
-class Rows(NamedTuple):
-    """Columns. Charge is in rated capacities, and a row stands at the mean of its own."""
-
-    drawn: Floats  # since the row before
-    hours: Floats  # likewise
-    variance: Floats  # of `drawn`
-    after_gap: Floats  # 1 if charge may have moved unseen since the row before
-    cycles: Floats  # charge moved either way since learning began, halved
-    top: Floats  # how much fuller the pack was at most
-    missing: Floats  # what that lacked of full, if it was past the knee of a flat curve; else 0
-    cell_v: Floats
-    temperature_c: Floats
-    c_rate: Floats
-    fast_c_rate: Floats
-    middle_c_rate: Floats
-    slow_c_rate: Floats
-    hysteresis: Floats
-    step_power: Floats  # the sum of the squared steps of the current
-    step_drop_v: Floats  # and of each step times the voltage that it took
-
-    @property
-    def size(self) -> int:
-        return len(self.drawn)
-
-    @property
-    def c_rates(self) -> Floats:
-        """A column for each resistor."""
-        return np.column_stack([self.c_rate, self.fast_c_rate, self.middle_c_rate, self.slow_c_rate])
-
-    def part(self, start: int | None, stop: int | None = None) -> "Rows":
-        return Rows(*(column[start:stop] for column in self))
-
-    def beyond(self, others: slice) -> list[int]:
-        """The emptiest row and the fullest, if none of the others comes near. A typical cell is assumed."""
-        drops_v = Impedance().resistances(self.temperature_c, 0.5) * self.c_rates
-        rest_v = self.cell_v + drops_v.sum(axis=1)
-        return [int(v.argmax()) for v in (-rest_v, rest_v) if v.max() > v[others].max() + _FURTHER_V]
 
 
 _HOURS, _AFTER_GAP, _CYCLES, _MISSING, _TEMPERATURE = map(
@@ -90,9 +47,11 @@ _OPEN_ROW = TypeAdapter(_OpenRow)
 
 
 class Memory:
-    """Holds at most MAX_ROWS. The past thins out, and its oldest rows stay, for they show the fade."""
+    """Holds at most MAX_ROWS. The past thins out, but its oldest rows stay, for they show the fade."""
 
-    def __init__(self) -> None:
+    def __init__(self, knee_v: float = inf) -> None:
+        """`knee_v` is the rest voltage at which a flat curve leaves its plateau."""
+        self._knee_v = knee_v
         self._table: NDArray[np.float32] = np.empty((0, len(Rows._fields)), "<f4")
         self.added = 0  # rows, ever
         self._cycles = 0.0
@@ -215,7 +174,7 @@ class Memory:
         )
         if 0 < len(table) < new:
             table[0, _AFTER_GAP] = 1
-        self._table = _thinned(np.vstack([self._table, table]))
+        self._table = self._thinned(np.vstack([self._table, table]))
         self.added, self._left = self.added + new, (rerated * drawn, seconds, rerated**2 * variance)
         self._after_gap, self._row = bool(snapshot["after_gap"]), _OpenRow()
         if rerated == 1:
@@ -225,22 +184,13 @@ class Memory:
         self._cycles = float(self._table[-1, _CYCLES]) if len(self._table) else 0.0
 
     def add(self, row: list[float]) -> None:
-        self._table = _thinned(np.concatenate([self._table, np.array([row], "<f4")]))
+        self._table = self._thinned(np.concatenate([self._table, np.array([row], "<f4")]))
         self.added += 1
 
-
-def _thinned(table: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Of the older half, forget the piece whose neighbours are closest for its age.
-
-    A rare full charge or deep discharge stays, as the scale rests on it.
-    """
-    if len(table) <= MAX_ROWS:
+    def _thinned(self, table: NDArray[np.float32]) -> NDArray[np.float32]:
+        if len(table) <= MAX_ROWS:
+            return table
+        piece = least_needed(Rows(*table.T), self._knee_v)
+        table = np.delete(table, piece, axis=0)
+        table[piece.start, _AFTER_GAP] = 1
         return table
-    starts, cycles = np.arange(_THINNED_ROWS, MAX_ROWS // 2, _THINNED_ROWS), table[:, _CYCLES]
-    for rare in Rows(*table.T).beyond(slice(-UNTHINNED_ROWS, None)):
-        starts = starts[(rare < starts - _TYING_ROWS) | (rare >= starts + _THINNED_ROWS + _TYING_ROWS)]
-    apart = cycles[starts + _THINNED_ROWS] - cycles[starts - 1]
-    start = starts[np.argmin(apart / (cycles[-1] - cycles[starts + _THINNED_ROWS // 2] + 1e-6))]
-    table = np.delete(table, slice(start, start + _THINNED_ROWS), axis=0)
-    table[start, _AFTER_GAP] = 1
-    return table

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmsd.estimation.learning.cell import KNEE_SOC, cold_sigma
-from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.model import Floats
 

@@ -65,6 +65,10 @@ def describe(learner: Learner, rated_ah: float) -> Progress:
     misrated = cell.capacity_known and not LOWEST_SOH <= cell.soh <= HIGHEST_SOH
     if misrated:
         summary += f", far {'above' if cell.soh > 1 else 'below'} the configured {rated_ah:g} Ah"
+    if learner.perhaps_limited:
+        summary += (
+            f"; {cell.full_v:.2f} V a cell is taken as full, so if a limit is set, charge once without it"
+        )
     needs = {
         Need.RATING: misrated,
         Need.FULL_CHARGE: not cell.full_seen,

@@ -36,7 +36,8 @@ def test_charges_that_taper_at_that_voltage_are_the_makers_full():
 
 
 def test_where_they_are_not_seen_the_deviation_allows_for_a_limit():
-    _, _, table, standing, socs = lived(limit_soc=0.9, charges_seen=False)
+    made, _, table, standing, socs = lived(limit_soc=0.9, charges_seen=False)
+    assert "4.09 V a cell is taken as full" in made.learning().words
     _, _, ok, ok_and_outside = soc_figures(table, standing, socs)
     assert ok > 90
     assert ok_and_outside < 2
@@ -48,6 +49,7 @@ def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen):
     made, _, table, standing, socs = lived(**habit, trip_socs=(0.1, 0.15))
     assert made.learning().full_cell_v == pytest.approx(4.175, abs=0.03)
     assert np.abs(socs - table.soc)[table.time_s > 14 * 86_400].max() < 0.03
+    assert "taken as full" not in made.learning().words
     assert Status.DEGRADED not in {each.status for each in standing}
 
 

@@ -5,7 +5,8 @@ import pytest
 
 from bmsd.estimation.learning.cell import GAP_SIGMA
 from bmsd.estimation.learning.gaps import hidden_charge_sigma, judge_gaps
-from bmsd.estimation.learning.memory import UNTHINNED_ROWS, Rows
+from bmsd.estimation.learning.rows import Rows
+from bmsd.estimation.learning.thinning import UNTHINNED_ROWS
 from tests.comparison import bench, missed
 
 _DAY_ROWS = 40

@@ -9,7 +9,7 @@ from bmsd.bundle import load_bundle
 from bmsd.estimation.circuit import SOC_GRID
 from bmsd.estimation.learning.fit import Fit, finish
 from bmsd.estimation.learning.library import load_library
-from bmsd.estimation.learning.memory import Rows
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.types import InputFault
 from tests.drives import column, estimator
 from tests.packs import read_pack, samples_of

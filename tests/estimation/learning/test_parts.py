@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from bmsd.bundle import load_bundle
 from bmsd.estimation.learning.library import SOCS, load_library
 from bmsd.estimation.learning.load import CountError
-from bmsd.estimation.learning.memory import MAX_ROWS, Memory, Rows
+from bmsd.estimation.learning.memory import Memory
 from bmsd.estimation.learning.observer import Observer
+from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import solve_chain
+from bmsd.estimation.learning.thinning import MAX_ROWS
 
 
 def library(name):
@@ -154,6 +156,23 @@ def test_one_deep_discharge_or_full_charge_is_never_forgotten(rare_v):
             assert memory.went_further(11)
             assert not memory.went_further(10)
     assert set(range(485, 515)) <= set(np.rint(100 * memory.rows().cycles))
+
+
+def test_the_last_count_between_lfps_knees_is_never_forgotten():
+    """A store is full each day of summer. It then takes 400 rows to run down, and is empty all winter."""
+    summer = 0.8 + 0.2 * np.cos(np.arange(1500) * np.pi / 30)
+    socs = np.concatenate([summer, np.linspace(1, 0.03, 400), np.full(6000, 0.03)])
+    drawn = -np.diff(socs, prepend=1)
+    columns = {
+        "drawn": drawn,
+        "cycles": np.cumsum(np.abs(drawn) + 0.005) / 2,
+        "missing": 0.01 * (socs > 0.999),
+        "cell_v": np.interp(socs, [0, 0.1, 0.3, 1], [3.0, 3.2, 3.29, 3.34]),
+    }
+    memory = Memory(library("lfp").telling_v)
+    for row in np.column_stack([columns.get(name, 0 * socs) for name in Rows._fields]).tolist():
+        memory.add(row)
+    assert np.isin(columns["cycles"][1500:1900].astype("<f4"), memory.rows().cycles).all()
 
 
 def test_a_parked_day_takes_few_rows():
