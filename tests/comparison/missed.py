@@ -29,7 +29,11 @@ def some_trips(log, _):
     return (np.random.default_rng(1).random(trips[-1] + 1) > 1 - _MISSED_SHARE)[trips]
 
 
-MISSED = {"Every charge": charges, "40 % of all use": some_trips}
+def above_a_limit(log, _):
+    return log.soc > 0.85
+
+
+MISSED = {"Every charge": charges, "40 % of all use": some_trips, "All above 85 %": above_a_limit}
 
 
 def trip_by_trip(build, table):

@@ -20,7 +20,8 @@ _SURELY_FULL_SOC = 0.98
 _LIMIT_SOCS = (0.935, 0.96)
 _SAME_END, _APART = 0.025, 0.05
 _FEW_PEAKS, _STRAY_ROWS = 10, 1
-_TAPER_ROWS, _CHARGING_C_RATE, _STEADY_SHARE = 5, 0.02, 0.9
+_TAPER_ROWS, _STEADY_SHARE, _ROWS_TO_END = 5, 0.9, 2
+_CHARGING_C_RATE, _FAST_C_RATE = 0.02, 0.15
 _FULL_SIGMA, _FIRST_FULL_SIGMA, _LIMIT_SIGMA = 0.008, 0.035, 0.045
 _UNSEEN_SIGMAS = {False: 0.04, True: 0.1}  # by whether the curve is flat
 
@@ -51,19 +52,21 @@ def find_full(
         return None
     full = quantile(tops[ends], 0.9)
     doubt = limit_doubt(float(np.interp(full, KNOTS, curve_v)), library)
+    steady, fast = _untapered([_last_c_rates(rows, tops, end) for end in ends])
+    # A slow charge's taper may be too short to show, so the voltage has more of a say.
+    short_chance = 1.0 if fast and full < surely else doubt * steady
     # The first few may all have been stopped short.
-    sigma = hypot(max(_FIRST_FULL_SIGMA / len(ends), _FULL_SIGMA), doubt * _LIMIT_SIGMA)
-    untapered = 2 * sum(_untapered(rows, tops, end) for end in ends) > len(ends)
-    return Full(full, sigma, doubt * untapered)
+    sigma = hypot(max(_FIRST_FULL_SIGMA / len(ends), _FULL_SIGMA), max(doubt, short_chance) * _LIMIT_SIGMA)
+    return Full(full, sigma, short_chance)
+
+
+def unseen_full(top: float, library: Library) -> Full:
+    return Full(top, _UNSEEN_SIGMAS[library.flat], 1.0)
 
 
 def limit_doubt(rest_v: float, library: Library) -> float:
     """From 0 to 1: how much charges that end at this voltage look like those under a daily limit."""
     return float(np.interp(library.typical_soc(rest_v), _LIMIT_SOCS, (1, 0)))
-
-
-def unseen_full(top: float, library: Library) -> Full:
-    return Full(top, _UNSEEN_SIGMAS[library.flat], 1.0)
 
 
 def _full_ends(tops: Floats, lowest: float, surely: float) -> list[int]:
@@ -94,11 +97,22 @@ def _peak_rows(socs: Floats) -> list[int]:
     return [*peaks, at] if climbing else peaks
 
 
-def _untapered(rows: Rows, tops: Floats, peak: int) -> bool:
-    """Whether a charge was seen to stop in full flow, as at a set limit. It slows before a maker's full."""
+def _untapered(charges: list[Floats | None]) -> tuple[bool, bool]:
+    """A charge slows before it is full. Whether most did not, and whether over two in three ended fast."""
+    seen = [c_rates for c_rates in charges if c_rates is not None]
+    steady = sum(bool(each[-1] > _STEADY_SHARE * each.max()) for each in seen)
+    # A taper falls from row to row, and a charger's step only once.
+    fast = sum(
+        bool(each[-1] + _ROWS_TO_END * quantile(np.diff(each[-4:]), 0.5) > _FAST_C_RATE) for each in seen
+    )
+    return 2 * steady > len(charges), 3 * fast > 2 * len(charges)
+
+
+def _last_c_rates(rows: Rows, tops: Floats, peak: int) -> Floats | None:
+    """Of the charge that ended there, if it was seen."""
     last = int(np.flatnonzero(rows.c_rate[: peak + 1] < -_CHARGING_C_RATE).max(initial=0))
     if last < _TAPER_ROWS or tops[last : peak + 1].min() < tops[peak] - _SAME_END:
-        return False
+        return None
     # The last row's mean has some of the rest after it.
     c_rates = -rows.c_rate[last - _TAPER_ROWS : last]
-    return bool(c_rates.min() > _CHARGING_C_RATE and c_rates[-1] > _STEADY_SHARE * c_rates.max())
+    return c_rates if c_rates.min() > _CHARGING_C_RATE else None

@@ -1,4 +1,4 @@
-"""Where full is, for simulated owners who set a daily limit."""
+"""Where full is, for owners who set a daily limit. All but the real car are simulated."""
 
 from functools import cache
 
@@ -8,7 +8,7 @@ import pytest
 from bmsd.estimation.learning.progress import Need
 from bmsd.estimation.types import Status
 from tests.comparison.bench import samples
-from tests.comparison.missed import soc_figures
+from tests.comparison.missed import above_a_limit, seen, soc_figures
 from tests.comparison.nmc_owners import Habit, owned
 
 HIGH_NICKEL, GRAPHITE = 0, 7
@@ -26,6 +26,15 @@ def test_charges_that_stop_in_full_flow_at_90_percent_are_not_full():
     made, soh, table, standing, socs = lived(limit_soc=0.9)
     assert socs[-1] == pytest.approx(table.soc[-1], abs=0.03)
     assert standing[-1].soh == pytest.approx(soh, abs=0.04)
+    assert made.learning().need is Need.FULL_CHARGE
+
+
+def test_nor_are_a_real_cars_fast_charges_at_85_percent_where_other_cells_would_be_nearly_full(shared):
+    build, table = seen(shared, "scut-car1", above_a_limit)
+    made, table = build(), table[: len(table) // 4]
+    _, _, ok, ok_and_outside = soc_figures(table, *made.run(samples(table)))
+    assert ok > 95
+    assert ok_and_outside < 10
     assert made.learning().need is Need.FULL_CHARGE
 
 
