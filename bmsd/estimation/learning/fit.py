@@ -127,17 +127,17 @@ class Fit:
     @property
     def gap_sigma(self) -> float:
         """Of the SOC, over a gap in which the voltage shows nothing."""
-        return self._gaps.sigma + self._cell.flat * hidden_charge_sigma(self.rows, self._slips())
+        return self._gaps.sigma + self._cell.flat * hidden_charge_sigma(self.rows, self.slips())
 
     @property
     def tied(self) -> Mask:
         """The rows that an unbroken count ties to a flat curve's full."""
-        return tied_to_full(self.rows, self._slips())
+        return tied_to_full(self.rows, self.slips())
 
     def cost(self, part: slice) -> float:
         """How badly the circuit explains these rows, on a scale that is the same for any circuit."""
         errors = self._errors_v(self._resistances()) / np.hypot(_MIN_ERROR_V, 0.02 * self.rows.c_rate)
-        slips = self._slips() / np.sqrt(self._tie_variances())
+        slips = self.slips() / np.sqrt(self._tie_variances())
         return float((np.log1p(errors**2) + _ALIKE_ROWS * np.log1p(slips**2 / 4) * 2.5)[part].sum())
 
     def level_covariance(self, places: Floats) -> Floats:
@@ -287,7 +287,7 @@ class Fit:
     def _drawn(self) -> Floats:
         return (self.rows.drawn - self.offset_c_rate * self.rows.hours) / self.capacities
 
-    def _slips(self) -> Floats:
+    def slips(self) -> Floats:
         """How far each row's SOC is from the last row's less the counted charge."""
         slips = self._drawn()
         slips[1:] += self.socs[1:] - self.socs[:-1]
@@ -304,7 +304,7 @@ class Fit:
 
     def _chain(self, weight: Floats, pull: Floats, loosened: float = 1.0) -> tuple[Floats, Floats, Floats]:
         """The normal equations of the SOCs alone, given the voltages' share of them."""
-        slips, missing = self._slips(), self.rows.missing
+        slips, missing = self.slips(), self.rows.missing
         ties = self._tie_weights(slips, loosened)
         short = 1 - missing - self.socs - self.rows.top / self.capacities
         fulls = (missing > 0) * robust(short, (loosened * (_FULL_SIGMA + missing / 2)) ** 2, 4.0)
@@ -339,7 +339,7 @@ class Fit:
         vector[_OF_VOLTAGE] += weighted.T @ errors_v
         yield
         of_charge = np.column_stack([self._drawn()[:, None] * self._ages, -rows.hours / self.capacities])
-        slips = self._slips()
+        slips = self.slips()
         tied = self._tie_weights(slips)[:, None] * of_charge
         matrix[_OF_CHARGE, _OF_CHARGE] += of_charge.T @ tied
         vector[_OF_CHARGE] -= tied.T @ slips

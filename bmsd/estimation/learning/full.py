@@ -1,12 +1,13 @@
 """Where a pack's full charges end, among the SOCs of a fit."""
 
+from itertools import pairwise
 from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
-from bmsd.estimation.learning.fit import KNOTS
+from bmsd.estimation.learning.fit import KNOTS, Fit
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.rows import Rows
 from bmsd.estimation.learning.solver import quantile
@@ -20,6 +21,8 @@ _SURELY_FULL_SOC = 0.98
 _LIMIT_SOCS = (0.935, 0.96)
 _SAME_END, _APART = 0.025, 0.05
 _FEW_PEAKS, _STRAY_ROWS = 10, 1
+_HABIT_ENDS, _LIFTED_ROWS = 3, 300
+PROVING_ROWS = 16  # after an unseen charge, before it may raise full
 _TAPER_ROWS, _STEADY_SHARE, _ROWS_TO_END = 5, 0.9, 2
 _CHARGING_C_RATE, _FAST_C_RATE = 0.02, 0.15
 _FULL_SIGMA, _FIRST_FULL_SIGMA, _LIMIT_SIGMA = 0.008, 0.035, 0.045
@@ -36,10 +39,9 @@ class Full(NamedTuple):
         return self.short_chance < 1 / 2
 
 
-def find_full(
-    rows: Rows, tops: Floats, curve_v: Floats, library: Library, full_v: float | None
-) -> Full | None:
+def find_full(fit: Fit, tops: Floats, curve_v: Floats, library: Library, full_v: float | None) -> Full | None:
     """`tops` is each row's highest SOC, `curve_v` is over KNOTS, and `full_v` is the owner's."""
+    rows = fit.rows
     if library.flat:
         return Full(1.0, _FULL_SIGMA) if rows.missing.any() else None
     if full_v is not None:
@@ -50,6 +52,10 @@ def find_full(
     )
     if not (ends := _full_ends(tops, lowest, surely)):
         return None
+    unlifted = tops - _lifts(rows, fit.slips())
+    others = _full_ends(unlifted, lowest, surely)
+    if len(others) >= _HABIT_ENDS and unlifted[others[0]] < tops[ends[0]] - _APART:
+        tops, ends = unlifted, others
     full = quantile(tops[ends], 0.9)
     doubt = limit_doubt(float(np.interp(full, KNOTS, curve_v)), library)
     steady, fast = _untapered([_last_c_rates(rows, tops, end) for end in ends])
@@ -82,6 +88,18 @@ def _full_ends(tops: Floats, lowest: float, surely: float) -> list[int]:
     beyond = top > limit + _APART and np.count_nonzero(tops > limit + _SAME_END) > _STRAY_ROWS
     alone = (beyond or len(peaks) < _FEW_PEAKS) if top > surely else beyond and usual
     return alike(top) if alone else usual
+
+
+def _lifts(rows: Rows, slips: Floats) -> Floats:
+    """How far each row may read too high: a voltage that did so for a while falls back with nothing drawn."""
+    lifts, thinned = np.zeros(rows.size), np.diff(rows.cycles, prepend=0) > _APART
+    breaks = [0, *np.flatnonzero(thinned | (np.abs(slips) > _APART)).tolist()]
+    for start, stop in pairwise(breaks):
+        if stop - start < _LIFTED_ROWS and not thinned[stop]:
+            lifts[start:stop] = max(-slips[stop], 0.0)
+    if breaks[-1] > max(rows.size - PROVING_ROWS, 0) and slips[breaks[-1]] > 0:
+        lifts[breaks[-1] :] = 1.0  # it may yet do so
+    return lifts
 
 
 def _peak_rows(socs: Floats) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
 from bmsd.estimation.learning.ends import Ends
 from bmsd.estimation.learning.fit import NO_ROWS, Fit, Work
-from bmsd.estimation.learning.full import limit_doubt
+from bmsd.estimation.learning.full import PROVING_ROWS, limit_doubt
 from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import Memory
 from bmsd.estimation.learning.observer import Observer
@@ -154,8 +154,7 @@ class Learner:
             return first and len(self.memory) >= _FIRST_ROWS
         if not self.cell.fits or new < _ENDING_ROWS:
             return False
-        # The last fit may have taken the first such row for a stray.
-        if (self._row_soc or 0.0) > _OVERFULL_SOC and self.memory.went_further(new + 1):
+        if (self._row_soc or 0.0) > _OVERFULL_SOC and self.memory.went_further(new):
             return True
         if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):
             return True
@@ -260,7 +259,8 @@ class Learner:
 
     def _scale_overdue(self, new: int) -> bool:
         """With many rows the next fit is far off. A trial is blind to the scale, and may refuse a better."""
-        return len(self.memory) > _CHEAP_ROWS and (self._rescaled or self.memory.went_further(new))
+        memory = self.memory
+        return len(memory) > _CHEAP_ROWS and (self._rescaled or memory.went_further(new + PROVING_ROWS))
 
     def _fit(self) -> Work[LearnedCell | None]:
         """Fit without some of the new rows, which neither the old cell nor the new has then seen."""

@@ -77,7 +77,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
     # The lowest row may be a stray, unless the counted charge ties it to the rest.
     strays = int(fit.rows.after_gap[1:].any() and tied.sum() > 1)
     low, high = float(np.partition(fit.socs[tied], strays)[strays]), float(fit.socs.max())
-    found = find_full(fit.rows, tops, curve_v, library, known.full_v)
+    found = find_full(fit, tops, curve_v, library, known.full_v)
     votes = yield from _lay_on_library(fit, curve_v, low, high, library)
     anchored = found is not None or not library.flat  # else the rows may lie anywhere on the plateau
     seen_ends = [end for end in known.ends if anchored and tied[end.row] and end.rest_v < library.telling_v]

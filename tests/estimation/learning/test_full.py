@@ -1,5 +1,6 @@
 """Where full is, for owners who set a daily limit. All but the real car are simulated."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from bmsd.estimation.types import Status
 from tests.comparison.bench import samples
 from tests.comparison.missed import above_a_limit, seen, soc_figures
 from tests.comparison.nmc_owners import Habit, owned
+from tests.comparison.owners import DAY_S
 
 HIGH_NICKEL, GRAPHITE = 0, 7
 BUSY = {"trip_socs": (0.15, 0.25), "plug_socs": (1, 1), "days": 4}
@@ -52,18 +54,28 @@ def test_where_they_are_not_seen_the_deviation_allows_for_a_limit():
     assert ok_and_outside < 2
 
 
-@pytest.mark.parametrize("charges_seen", [True, False])
-def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen):
-    habit = {"limit_soc": 0.9, "charges_seen": charges_seen, "full_days": (12,), "days": 15}
+@pytest.mark.parametrize(("charges_seen", "known_day"), [(True, 14), (False, 15)])
+def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen, known_day):
+    habit = {"limit_soc": 0.9, "charges_seen": charges_seen, "full_days": (12,), "days": known_day + 1}
     made, _, table, standing, socs = lived(**habit, trip_socs=(0.1, 0.15))
     assert made.learning().full_cell_v == pytest.approx(4.175, abs=0.03)
-    assert np.abs(socs - table.soc)[table.time_s > 14 * 86_400].max() < 0.03
+    assert np.abs(socs - table.soc)[table.time_s > known_day * DAY_S].max() < 0.03
     assert "taken as full" not in made.learning().words
     assert Status.DEGRADED not in {each.status for each in standing}
 
 
+@pytest.mark.parametrize("hours", [0.3, 24])
+def test_a_voltage_that_reads_high_for_a_while_does_not_raise_full(hours):
+    _, table, build = owned(Habit(**BUSY | {"trip_socs": (0.1, 0.15), "days": 16}), HIGH_NICKEL)
+    high = np.abs(table.time_s - 11 * DAY_S - 3600 * (6.9 + hours / 2)) < 1800 * hours
+    made = build()
+    _, socs = made.run(samples(replace(table, voltage_v=table.voltage_v * (1 + 0.03 * high))))
+    assert socs[-1] > 0.98
+    assert made.learning().full_cell_v == pytest.approx(4.175, abs=0.03)
+
+
 def test_the_deviation_near_empty_allows_for_where_the_maker_puts_it():
     _, _, table, standing, socs = lived(GRAPHITE, trip_socs=(0.3, 0.4))
-    late = np.flatnonzero((table.soc < 0.15) & (table.time_s > 3 * 86_400))
+    late = np.flatnonzero((table.soc < 0.15) & (table.time_s > 3 * DAY_S))
     assert len(late) > 100
     assert all(abs(socs[row] - table.soc[row]) < 2 * standing[row].soc_sigma for row in late)
