@@ -21,7 +21,7 @@ _SURELY_FULL_SOC = 0.98
 _LIMIT_SOCS = (0.935, 0.96)
 _SAME_END, _APART = 0.025, 0.05
 _FEW_PEAKS, _STRAY_ROWS = 10, 1
-_HABIT_ENDS, _LIFTED_ROWS = 3, 300
+_HABIT_ENDS, _FEW_FALLS, _LIFTED_ROWS = 3, 3, 300
 PROVING_ROWS = 16  # after an unseen charge, before it may raise full
 _TAPER_ROWS, _STEADY_SHARE, _ROWS_TO_END = 5, 0.9, 2
 _CHARGING_C_RATE, _FAST_C_RATE = 0.02, 0.15
@@ -94,9 +94,11 @@ def _lifts(rows: Rows, slips: Floats) -> Floats:
     """How far each row may read too high: a voltage that did so for a while falls back with nothing drawn."""
     lifts, thinned = np.zeros(rows.size), np.diff(rows.cycles, prepend=0) > _APART
     breaks = [0, *np.flatnonzero(thinned | (np.abs(slips) > _APART)).tolist()]
-    for start, stop in pairwise(breaks):
-        if stop - start < _LIFTED_ROWS and not thinned[stop]:
-            lifts[start:stop] = max(-slips[stop], 0.0)
+    fallen = [(start, stop) for start, stop in pairwise(breaks) if slips[stop] < 0 and not thinned[stop]]
+    # Where many do, the gateway misses trips.
+    if len(fallen) <= _FEW_FALLS:
+        for start, stop in fallen:
+            lifts[start:stop] = -slips[stop] * (stop - start < _LIFTED_ROWS)
     if breaks[-1] > max(rows.size - PROVING_ROWS, 0) and slips[breaks[-1]] > 0:
         lifts[breaks[-1] :] = 1.0  # it may yet do so
     return lifts

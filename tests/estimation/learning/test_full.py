@@ -1,4 +1,4 @@
-"""Where full is, for owners who set a daily limit. All but the real car are simulated."""
+"""Where full is, for owners who set a daily limit. All but the real car's are simulated."""
 
 from dataclasses import replace
 from functools import cache
@@ -9,7 +9,7 @@ import pytest
 from bmsd.estimation.learning.progress import Need
 from bmsd.estimation.types import Status
 from tests.comparison.bench import samples
-from tests.comparison.missed import above_a_limit, seen, soc_figures
+from tests.comparison.missed import above_a_limit, seen, soc_figures, some_trips
 from tests.comparison.nmc_owners import Habit, owned
 from tests.comparison.owners import DAY_S
 
@@ -72,6 +72,11 @@ def test_a_voltage_that_reads_high_for_a_while_does_not_raise_full(hours):
     _, socs = made.run(samples(replace(table, voltage_v=table.voltage_v * (1 + 0.03 * high))))
     assert socs[-1] > 0.98
     assert made.learning().full_cell_v == pytest.approx(4.175, abs=0.03)
+
+
+def test_a_real_cars_full_charges_count_though_a_missed_trip_follows_them(shared):
+    build, table = seen(shared, "scut-car1", some_trips)
+    assert soc_figures(table, *build().run(samples(table)))[-1] < 5
 
 
 def test_the_deviation_near_empty_allows_for_where_the_maker_puts_it():
