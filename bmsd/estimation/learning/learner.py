@@ -28,6 +28,7 @@ _YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
 _OVERFULL_SOC = 1.05  # what passed for full was a daily limit
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
+_SCAN_EVERY = 12  # rows; to scan them all at each would cost a fifth more time
 _LEAST_SPAN = 0.1  # of SOC
 _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT, _LAST_ROWS, _TRIED_ROWS = 0.2, 2, 2, 60
@@ -260,7 +261,9 @@ class Learner:
     def _scale_overdue(self, new: int) -> bool:
         """With many rows the next fit is far off. A trial is blind to the scale, and may refuse a better."""
         memory = self.memory
-        return len(memory) > _CHEAP_ROWS and (self._rescaled or memory.went_further(new + PROVING_ROWS))
+        if len(memory) <= _CHEAP_ROWS:
+            return False
+        return self._rescaled or (memory.added % _SCAN_EVERY == 0 and memory.went_further(new + PROVING_ROWS))
 
     def _fit(self) -> Work[LearnedCell | None]:
         """Fit without some of the new rows, which neither the old cell nor the new has then seen."""
