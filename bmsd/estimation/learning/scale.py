@@ -151,7 +151,7 @@ def _held_by_knee(soc: float, rest_v: float, library: Library) -> float:
     """With no full to hold them, rows drift along a plateau. Only one below it shows where they are."""
     if rest_v >= library.telling_v:
         return soc
-    low, high = np.interp([rest_v - _KNEE_UNLIKE_V, rest_v + _KNEE_UNLIKE_V], library.typical_v, SOC_GRID)
+    low, high = (library.typical_soc(rest_v + side * _KNEE_UNLIKE_V) for side in (-1, 1))
     return float(np.clip(soc, low - _EMPTY_SIGMA, high + _EMPTY_SIGMA))
 
 

@@ -1,7 +1,6 @@
 """Where full is, for owners who set a daily limit. All but the real car's are simulated."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -17,7 +16,6 @@ HIGH_NICKEL, GRAPHITE = 0, 7
 BUSY = {"trip_socs": (0.15, 0.25), "plug_socs": (1, 1), "days": 4}
 
 
-@cache
 def lived(seed=HIGH_NICKEL, **habit):
     soh, table, build = owned(Habit(**BUSY | habit), seed)
     made = build()
