@@ -60,6 +60,7 @@ class Estimator:
         method: As `bmsd estimate --method`.
         borrowed: Whether the model is of another cell. Default: a shipped one is, on any pack but its own.
         learn: Whether a borrowed model learns the pack as it runs.
+        cathode: On a borrowed `nmc`, if you know it: `high-nickel`, `mid-nickel`, `LMO` or `LCO`.
     """
 
     def __init__(
@@ -73,9 +74,18 @@ class Estimator:
         method: str = DEFAULT_METHOD,
         borrowed: bool | None = None,
         learn: bool = True,
+        cathode: str | None = None,
     ) -> None:
         self._setup = Setup(
-            str(model), str(method), capacity_ah, series, borrowed, initial_soc, initial_soh, learn=learn
+            str(model),
+            str(method),
+            capacity_ah,
+            series,
+            borrowed,
+            initial_soc,
+            initial_soh,
+            learn=learn,
+            cathode=cathode,
         ).checked()
         self._estimator, self._rows = self._setup.estimator(), RowResampler()
 
@@ -140,6 +150,7 @@ def estimate(
     method: str = DEFAULT_METHOD,
     borrowed: bool | None = None,
     learn: bool = True,
+    cathode: str | None = None,
 ) -> dict[str, NDArray[Any]]:
     """Estimate a whole log, as `bmsd estimate` does. The options are those of `Estimator`.
 
@@ -152,7 +163,15 @@ def estimate(
         The reasons for a status other than `ok` are logged as warnings.
     """
     setup = Setup(
-        str(model), str(method), capacity_ah, series, borrowed, initial_soc, initial_soh, learn=learn
+        str(model),
+        str(method),
+        capacity_ah,
+        series,
+        borrowed,
+        initial_soc,
+        initial_soh,
+        learn=learn,
+        cathode=cathode,
     )
     run = Pass(setup.checked(), "the table", resample([table_of(table)]))
     pieces: dict[str, list[NDArray[Any]]] = {name: [] for name in HEADER.strip().split(",")}

@@ -16,11 +16,11 @@ from bmsd.config import PackConfig, load_config
 from bmsd.config.text import quoted
 from bmsd.config.units import quantity_of
 from bmsd.errors import InputError
-from bmsd.estimation.estimator import Estimator
 from bmsd.estimation.types import Estimate, InputFault, Status
 from bmsd.logs import stream_with_cells
 from bmsd.logs.options import TableOptions
 from bmsd.offline.cell_count import CellCount, common, describe
+from bmsd.service.pack import estimator_of
 
 _SETTINGS = (InputFault.SERIES_MISMATCH, InputFault.CAPACITY_MISMATCH, InputFault.CURRENT_REVERSED)
 
@@ -54,19 +54,8 @@ def command(
     show(f"{config}: ok")
 
 
-def _estimator(pack: PackConfig) -> Estimator:
-    return Estimator(
-        load_bundle(pack.model),
-        capacity_ah=pack.capacity_ah,
-        series=pack.series,
-        method=pack.method,
-        borrowed=pack.borrowed,
-        cutoff_v=pack.cutoff_v,
-    )
-
-
 def _describe(pack: PackConfig) -> None:
-    estimator, mapping = _estimator(pack), Mapping(pack)
+    estimator, mapping = estimator_of(pack, load_bundle(pack.model)), Mapping(pack)
     size = f"{estimator.capacity_ah:g} Ah, {estimator.series} in series"
     show(f"{pack.name}: {size}, model {pack.model}, {pack.method}, on {pack.interface} {pack.channel}")
     for role in ROLES:
@@ -92,7 +81,7 @@ def _describe(pack: PackConfig) -> None:
 
 def _try_log(pack: PackConfig, log: Path, options: TableOptions) -> None:
     """Fails if the log contradicts a setting, or ends with worse than silence after an estimate."""
-    estimator = _estimator(pack)
+    estimator = estimator_of(pack, load_bundle(pack.model))
     count = CellCount(load_bundle(pack.model), estimator.capacity_ah)
     reasons: Counter[str] = Counter()
     seconds, last = 0, Estimate(0.0, Status.WAITING, "no voltage")

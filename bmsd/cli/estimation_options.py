@@ -53,6 +53,14 @@ def _setup_options(
         int | None,
         typer.Option(metavar="N", help="Cells in series. Default: the model's.", rich_help_panel=_PACK),
     ] = None,
+    cathode: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="On a borrowed nmc, if you know it: high-nickel, mid-nickel, LMO or LCO.",
+            rich_help_panel=_PACK,
+        ),
+    ] = None,
     initial_soc: Annotated[
         float | None,
         typer.Option(metavar="X", help="0 to 1; trusted until contradicted.", rich_help_panel=_PACK),
@@ -87,6 +95,7 @@ def _setup_options(
         model = model or chosen.model
         capacity_ah = chosen.capacity_ah if capacity_ah is None else capacity_ah
         series = chosen.series if series is None else series
+        cathode = chosen.cathode if cathode is None else cathode
         borrowed = chosen.borrowed if borrowed is None else borrowed
         learn = chosen.learn if learn is None else learn
     if model is None:
@@ -105,6 +114,7 @@ def _setup_options(
             chosen,
             config and config.absolute(),
             learn is not False,
+            cathode,
         ).checked(lambda field: f"--{field.replace('_', '-')}")
 
     return setup_for

@@ -44,6 +44,8 @@ class PackConfig(Section):
     """The model is of another cell. Default: true for a shipped one, on any pack but its own."""
     learn: StrictBool = True
     """Whether a borrowed model learns the pack."""
+    cathode: str | None = Field(None, max_length=64)
+    """On a borrowed `nmc`, if you know it: `high-nickel`, `mid-nickel`, `LMO` or `LCO`."""
     cutoff_v: Number | None = Field(None, gt=0, le=5)
     """The voltage of one cell at which `soc_display` reaches 0. Default: the model's."""
     limits: LimitsConfig = Field(default_factory=lambda: LimitsConfig.model_validate({}))

@@ -51,6 +51,7 @@ class Estimator:
         method: str | Callable[[Model, Borrowing | None], Method] = DEFAULT_METHOD,
         borrowed: bool | None = None,
         learn: bool = True,
+        cathode: str | None = None,
         cutoff_v: float | None = None,
         limits: Limits | None = None,
     ) -> None:
@@ -67,7 +68,8 @@ class Estimator:
         self._method_name = method if isinstance(method, str) else ""
         limits = limits or Limits()
         build = partial(build_method, method) if isinstance(method, str) else method
-        self._build = partial(build, model, Borrowing(learn, limits.max_cell_v) if self.borrowed else None)
+        borrowing = Borrowing(learn, limits.max_cell_v, cathode) if self.borrowed else None
+        self._build = partial(build, model, borrowing)
         self._method = self._build()
         self._bias = bias_of(model, borrowed=self.borrowed, learns=self._method.learner is not None)
         self._inputs = Inputs(cell, self.capacity_ah, self.series)

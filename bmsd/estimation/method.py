@@ -38,6 +38,7 @@ class Borrowing(NamedTuple):
 
     learn: bool = True
     full_v: float | None = None  # of one cell at rest, where the owner has said
+    cathode: str | None = None  # likewise: a family of the library
 
 
 @dataclass(frozen=True)

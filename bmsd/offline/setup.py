@@ -32,6 +32,7 @@ class Setup:
     pack: PackConfig | None = None
     config: Path | None = None  # the file that `pack` is from
     learn: bool = True
+    cathode: str | None = None
 
     def checked(self, spell: Callable[[str], str] = str) -> Self:
         """Fit to be run, or InputError for what would fail on every log. `spell` names a field."""
@@ -49,6 +50,7 @@ class Setup:
         setup = replace(
             self,
             model=model_reference(self.model),
+            cathode=None if self.cathode is None else str(self.cathode),
             capacity_ah=self.capacity_ah and float(self.capacity_ah),
             series=self.series and int(self.series),
             initial_soc=None if soc is None else float(soc),
@@ -74,6 +76,7 @@ class Setup:
             method=self.method,
             borrowed=self.borrowed,
             learn=self.learn,
+            cathode=self.cathode,
             cutoff_v=self.pack.cutoff_v if self.pack else None,
             limits=self.pack.limits.to_limits() if self.pack else None,
         )

@@ -60,6 +60,20 @@ def _whole(cells: CellSummary | None) -> CellSummary | None:
     return cells if cells and cells.complete else None
 
 
+def estimator_of(config: PackConfig, bundle: Bundle) -> Estimator:
+    return Estimator(
+        bundle,
+        capacity_ah=config.capacity_ah,
+        series=config.series,
+        method=config.method,
+        borrowed=config.borrowed,
+        learn=config.learn,
+        cathode=config.cathode,
+        cutoff_v=config.cutoff_v,
+        limits=config.limits.to_limits(),
+    )
+
+
 class Pack:
     def __init__(
         self, config: PackConfig, bundle: Bundle, decoder: PackDecoder, link: Link, sender: Sender
@@ -84,7 +98,7 @@ class Pack:
         self.resumed_state_age_s: float | None = None
         self.cell_voltage: CellSummary | None = None
         self.cell_temperature: CellSummary | None = None
-        self._estimator = self._new_estimator()
+        self._estimator = estimator_of(self.config, self.bundle)
         self.learning = self._estimator.learning()
         self._last_good: State | None = None
         self._archived: object = None  # the revision that was last saved
@@ -175,7 +189,7 @@ class Pack:
 
     def reset(self, soc: float | None, soh: float | None) -> None:
         """Forget all that was learned, as for a replaced pack."""
-        self._estimator = self._new_estimator()
+        self._estimator = estimator_of(self.config, self.bundle)
         self._estimator.resume(soc, soh)
         self._last_good, self._archived, self.learning = None, None, self._estimator.learning()
         if self.estimate.fault:
@@ -227,24 +241,11 @@ class Pack:
         self.sample, self.reference_soc = Sample(now_s, None, None, None), None
         self.estimate, self._advice = Estimate(now_s, Status.DEGRADED, "internal error"), Advice()
         self.cell_voltage = self.cell_temperature = None
-        failed, self._estimator = self._estimator, self._new_estimator()
+        failed, self._estimator = self._estimator, estimator_of(self.config, self.bundle)
         try:
             self._restore(self._last_good, failed.archive())
         except ValueError:
             self._last_good = None
-
-    def _new_estimator(self) -> Estimator:
-        config = self.config
-        return Estimator(
-            self.bundle,
-            capacity_ah=config.capacity_ah,
-            series=config.series,
-            method=config.method,
-            borrowed=config.borrowed,
-            learn=config.learn,
-            cutoff_v=config.cutoff_v,
-            limits=config.limits.to_limits(),
-        )
 
     def _snapshot(self) -> Files:
         estimator = self._estimator

@@ -96,3 +96,20 @@ def test_the_display_reaches_zero_where_a_cold_measured_cell_cuts_off(shared):
     assert shown[lowest] < 0.005
     assert shown.diff().abs().max() < 0.0101
     assert shown.diff()[drive.current_a > 0].max() <= 0
+
+
+def test_the_cathode_comes_from_the_flag_before_the_configuration(bmsd, tmp_path):
+    log, config, out = (
+        write_table(tmp_path / "log.csv", drive(60, initial_soc=0.6)),
+        tmp_path / "bmsd.toml",
+        tmp_path / "out.csv",
+    )
+    pack = '[[pack]]\nname = "main"\nmodel = "nmc"\nseries = 14\ncapacity_ah = 60\ncathode = "{}"\n'
+    config.write_text(pack.format("LMO"))
+    socs = []
+    for flags in ((), ("--cathode", "mid-nickel")):
+        bmsd("estimate", log, "--config", config, *flags, "-o", out)
+        socs.append(pd.read_csv(out).soc.iloc[-1])
+    assert socs[0] < socs[1] - 0.05
+    config.write_text(pack.format("spinel"))
+    assert "pack 'main': cathode 'spinel'" in bmsd("check", "--config", config, code=2).stderr

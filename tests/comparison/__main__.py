@@ -7,6 +7,7 @@ from pathlib import Path
 from tests.comparison import (
     accuracy,
     advice,
+    cathode,
     faults,
     first_day,
     measured,
@@ -42,6 +43,7 @@ SECTIONS = {
     "first-day": first_day.drives,
     "first-day-worn": first_day.worn,
     "first-day-packs": first_day.packs,
+    "cathode": cathode.table,
     "one-charge": first_day.one_charge,
     "nmc-owners": nmc_owners.table,
     "lfp-owners": owners.table,

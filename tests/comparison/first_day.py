@@ -75,11 +75,11 @@ def starts(drive):
     }
 
 
-def drive_figures(bundle, drive, capacity_ah, method=DEFAULT_METHOD):
+def drive_figures(bundle, drive, capacity_ah, method=DEFAULT_METHOD, **pack):
     """For each start: the RMSE, the percent of rows outside two deviations, and the mean deviation."""
     found = {}
     for name, (table, soc, unscored) in starts(drive).items():
-        estimates = run(bundle, method, table, soc=soc, capacity_ah=capacity_ah, borrowed=True)
+        estimates = run(bundle, method, table, soc=soc, capacity_ah=capacity_ah, borrowed=True, **pack)
         error = errors(estimates, table)[unscored:]
         sigma = 100 * np.array([each.soc_sigma for each in estimates[unscored:]], float)
         found[name] = (
@@ -183,7 +183,7 @@ def worn(bench):
     return _start_table("Cell and SOH", [(title.replace("%", " %"), *more) for title, *more in found])
 
 
-def _pack_starts(bench, name):
+def pack_starts(bench, name, cathode=None):
     """For each start, the figures of its first day, and those of the cycles after."""
     spec, log = read_pack(bench.folder(name))
     log = log.dropna(subset=["current_a", "voltage_v", "reference_soc"])
@@ -194,7 +194,7 @@ def _pack_starts(bench, name):
         columns = {key: part[key].to_numpy(float) for key in INPUTS}
         table = each_second(Table.of(columns | {"soc": part.reference_soc.to_numpy(float)}))
         pack = {key: spec[key] for key in ("capacity_ah", "series")}
-        estimates = run(load_bundle(spec["chemistry"]), DEFAULT_METHOD, table, **pack)
+        estimates = run(load_bundle(spec["chemistry"]), DEFAULT_METHOD, table, cathode=cathode, **pack)
         error, sigma = errors(estimates, table), np.array([e.soc_sigma for e in estimates], float)
         ok = np.array([each.status is Status.OK for each in estimates])
         wrong = ok & (np.abs(error) > 100 * (2 * sigma + spec.get("slack", 0)))
@@ -217,7 +217,7 @@ def packs(bench):
     """Each real pack as a new owner would meet it, from many places in its log."""
 
     def rows(name):
-        found = list(_pack_starts(bench, name))
+        found = list(pack_starts(bench, name))
         for period, cycles in enumerate((f"to {_FIRST_CYCLES}", f"then to {_EARLY_CYCLES}")):
             rmse, sigma, ok, wrong = np.array([each[period] for each in found if len(each) > period]).T
             figures = (rmse.mean(), rmse.max(), sigma.mean(), ok.mean(), wrong.mean(), wrong.max())

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property, lru_cache
-from itertools import combinations
+from itertools import chain, combinations
 from math import inf, sqrt
 from typing import cast
 
 import numpy as np
 
+from bmsd.errors import InputError
 from bmsd.estimation.circuit import SOC_GRID, extend_ocv, is_flat, load_circuit, rising
 from bmsd.estimation.learning.cell import KNEE_SOC, TYPICAL_SOH, TYPICAL_SOH_SIGMA, LearnedCell
 from bmsd.estimation.model import Floats, LibraryCell, Model
@@ -18,6 +19,7 @@ _BLEND_SHARES, _BLENDS_WEIGHT = (0.25, 0.5, 0.75), 0.2
 _COMMONNESS = {"high-nickel": 0.7, "LMO": 0.25, "LCO": 0.15}  # in vehicles on the road, against mid-nickel
 # Where one voltage must decide between two families, it goes to that of most cars that were measured.
 _FIRST_ODDS = {"mid-nickel": 1.75}
+_NAMED_ODDS = 50.0  # of the family that the owner names, against each other one
 _OWN_CELL = (
     0.7  # the chance that the pack is of a user's model's cell after all: it was chosen for being close
 )
@@ -34,34 +36,36 @@ class Library:
 
     SAME_CHEMISTRY_V = 0.25  # at half charge
 
-    def __init__(self, cells: Sequence[LibraryCell], own_v: Floats, own_weight: float) -> None:
-        """`own_v` is over SOC_GRID."""
+    def __init__(
+        self, cells: Sequence[LibraryCell], own_v: Floats, own_weight: float, cathode: str | None = None
+    ) -> None:
+        """`own_v` is over SOC_GRID. `cathode` is the family that the owner has named."""
         own = _extended(np.interp(SOCS, SOC_GRID, own_v))
         families: dict[str, list[Floats]] = {}
         for cell in cells:
             curve = curve_of(cell)
             if abs(np.interp(0.5, SOCS, curve - own)) < self.SAME_CHEMISTRY_V:
                 families.setdefault(cell.family, []).append(curve)
-        shares = {name: _COMMONNESS.get(name, 1.0) for name in families}
-        weighted = [(curve, shares[name] / len(each)) for name, each in families.items() for curve in each]
         self._families_v = [np.mean(family, axis=0) for family in families.values()] or [own]
-        pairs = list(combinations(zip(self._families_v, shares.values(), strict=False), 2))
-        blends = [(_blend(a, b, share), sqrt(x * y)) for (a, x), (b, y) in pairs for share in _BLEND_SHARES]
-        total = sum(weight for _, weight in blends)
-        weighted += [
-            (curve, sum(shares.values()) * _BLENDS_WEIGHT * weight / total) for curve, weight in blends
+        pairs = combinations(self._families_v, 2)
+        curves_v = [
+            *chain(*families.values()),
+            *(_blend(*pair, share) for pair in pairs for share in _BLEND_SHARES),
         ]
-        if own_weight or not weighted:
-            others = sum(weight for _, weight in weighted)
-            weighted.append((own, others * own_weight / (1 - own_weight) or 1.0))
+        own_weight = own_weight if families else 1.0
+        self.curves_v = np.array([*curves_v, own] if own_weight else curves_v)  # over SOCS
 
-        self.curves_v = np.array([curve for curve, _ in weighted])  # over SOCS
-        weights = np.array([weight for _, weight in weighted])
-        self.weights = weights / weights.sum()
-        odds = [_FIRST_ODDS.get(name, 1.0) for name, each in families.items() for _ in each]
-        weights[: len(odds)] *= odds
-        self.first_weights = weights / weights.sum()
-        self.typical_v = _typical(self.curves_v, self.weights)  # over SOC_GRID
+        sizes = [len(family) for family in families.values()]
+        shares = np.array([_COMMONNESS.get(name, 1.0) for name in families])
+        # Signs of full and of faults are judged by this curve, so a named cathode leaves it alone.
+        self.typical_v = _typical(self.curves_v, _weights(shares, sizes, own_weight))  # over SOC_GRID
+        odds = np.array([_FIRST_ODDS.get(name, 1.0) for name in families])
+        if cathode is not None:
+            shares, odds = _named_shares(cathode, list(families)), np.ones_like(odds)
+        self.weights = _weights(shares, sizes, own_weight)
+        self.first_weights = self.weights.copy()
+        self.first_weights[: sum(sizes)] *= np.repeat(odds, sizes)
+        self.first_weights /= self.first_weights.sum()
         self.least_spread = _LEAST_SPREAD_SOC if len(self.curves_v) > 1 else _LONE_SPREAD_SOC
         self.flat = is_flat(self.typical_v)
         # Only a rest voltage below this tells the SOC.
@@ -98,16 +102,34 @@ class Library:
         return LearnedCell(self.typical_v, spread, 0.5 * spread, flat=False)
 
 
-def load_library(model: Model) -> Library:
+def load_library(model: Model, cathode: str | None = None) -> Library:
     """For the model's chemistry. Packs share it."""
-    return _load_library(cast(Hashable, model))
+    return _load_library(cast(Hashable, model), cathode)
 
 
 @lru_cache(maxsize=64)
-def _load_library(key: Hashable) -> Library:
+def _load_library(key: Hashable, cathode: str | None) -> Library:
     model = cast(Model, key)
     own_v = load_circuit(model, "three_rc").curves(25.0)[0]
-    return Library(model.library, own_v, 0.0 if model.shipped else _OWN_CELL)
+    return Library(model.library, own_v, 0.0 if model.shipped else _OWN_CELL, cathode)
+
+
+def _named_shares(cathode: str, families: list[str]) -> Floats:
+    """The other families keep a chance, as an owner may be mistaken."""
+    named = [name.casefold() == cathode.casefold() for name in families]
+    if not any(named):
+        choice = f"choose {', '.join(families)}" if len(families) > 1 else "leave it out"
+        raise InputError(f"cathode {cathode!r}: is not of this model's chemistry; {choice}")
+    return np.where(named, _NAMED_ODDS, 1.0)
+
+
+def _weights(shares: Floats, sizes: list[int], own_weight: float) -> Floats:
+    """Of each family's cells, the blends and the model's own cell, from the families' shares."""
+    blends = np.repeat([sqrt(x * y) for x, y in combinations(shares, 2)], len(_BLEND_SHARES))
+    blends *= _BLENDS_WEIGHT * shares.sum() / (blends.sum() or 1.0)
+    others = np.append(np.repeat(shares / sizes, sizes), blends)
+    others *= (1 - own_weight) / (others.sum() or 1.0)
+    return np.append(others, own_weight) if own_weight else others
 
 
 def _typical(curves_v: Floats, weights: Floats) -> Floats:

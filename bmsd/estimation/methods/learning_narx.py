@@ -38,7 +38,7 @@ class LearningNarx(Method):
 
     def __init__(self, model: Model, reader: PackReader, borrowing: Borrowing, *, adaptive: bool) -> None:
         cell, self._reader = model.cell, reader
-        library = self._library = load_library(model)
+        library = self._library = load_library(model, borrowing.cathode)
         self.learner = Learner(library, borrowing.full_v, enabled=borrowing.learn)
         self._observer = Observer(library)
         self._cell = self.learner.read_by

@@ -23,6 +23,7 @@ name = "main"
 model = "nmc"        # nmc, lfp, nimh, or the folder of a model that you trained
 # capacity_ah = 100  # set this: the capacity when new
 # series = 96        # set this: the cells in series
+# cathode = "LMO"    # on nmc, if you know it: high-nickel, mid-nickel, LMO or LCO
 interface = "socketcan"
 channel = "can0"
 dbc = {dbc}

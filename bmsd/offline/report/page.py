@@ -73,6 +73,7 @@ def _conditions(setup: Setup, settle_s: float) -> str:
         f"started from {' and '.join(starts) or 'an unknown state'}",
         *[f"the first {settle_s:g} s of each log are not scored"] * bool(settle_s),
         *["the model is taken as another cell's"] * estimator.borrowed,
+        *[f"the cathode is given as {setup.cathode}"] * bool(estimator.borrowed and setup.cathode),
         f"model {setup.bundle().name} ({setup.bundle().digest}), bmsd {__version__}",
     ]
     return " · ".join(facts)
