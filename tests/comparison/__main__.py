@@ -17,6 +17,7 @@ from tests.comparison import (
     owners,
     packs,
     papers,
+    resized,
 )
 from tests.comparison.bench import Bench
 
@@ -48,6 +49,7 @@ SECTIONS = {
     "nmc-owners": nmc_owners.table,
     "lfp-owners": owners.table,
     "missed": missed.table,
+    "resized": resized.table,
     "soc": accuracy.soc,
     "soc-ablation": accuracy.soc_ablation,
     "soh": accuracy.soh,

@@ -49,11 +49,11 @@ def trip_by_trip(build, table):
     return standing, np.concatenate(socs)
 
 
-def seen(shared, name, missed):
+def seen(shared, name, missed=None):
     """A function that makes the pack's estimator, and what is left of its log."""
     spec, log = read_pack(shared / "data/packs" / name)
     log = log.rename(columns={"reference_soc": "soc"}).dropna(subset=["current_a", "voltage_v", "soc"])
-    log = log[~missed(log, spec["capacity_ah"])]
+    log = log[~missed(log, spec["capacity_ah"])] if missed else log
     table = each_second(Table.of({key: log[key].to_numpy(float) for key in (*INPUTS, "soc")}))
     pack = {key: spec[key] for key in ("capacity_ah", "series")}
     return partial(Estimator, load_bundle(spec["chemistry"]), **pack), table

@@ -23,6 +23,7 @@ _CIRCUIT_C = (-30.0, -20.0, -10.0, 0.0, 10.0, 25.0, 40.0, 60.0)
 _MILD_C, _HELD_BACK_PER_DEGREE = 15.0, 0.012  # the A123 holds back a tenth at 0 °C
 _LAST_PLACE = len(SOC_GRID) - 1
 KNEE_SOC = 0.2  # below this, a flat curve falls steeply
+BEYOND_SOC = 0.03  # so far past the range that was seen, a pack is somewhere new
 _UNFITTED_SOC = 0.05  # what may be drawn between a fit's last row and its end
 GAP_SIGMA = 0.003  # of the SOC, over a gap in which the pack was most likely parked
 DROP_ERROR_V = 0.06  # a drop this large doubles the variance of the circuit's voltage

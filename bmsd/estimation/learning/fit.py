@@ -207,7 +207,7 @@ class Fit:
         prior.add(slice(0, _COUNT), self._values.copy(), 1e-5)
         prior.free(_LEVEL, _FADE)
         prior.add(_LEVEL, self._values[_LEVEL].copy(), 0.5)
-        prior.add(_FADE, 0.0, 1e-4 if self._cell.flat else 1.0)
+        prior.add(_FADE, 0.0, 1.0)
         prior.add(_FADE, 0.0, 1e-4, np.diff(np.eye(_AGES), axis=0))
         for _ in range(4):
             yield from self._step(prior)

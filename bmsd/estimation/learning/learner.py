@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bmsd.estimation.learning.cell import KNEE_SOC, LearnedCell
+from bmsd.estimation.learning.cell import BEYOND_SOC, KNEE_SOC, LearnedCell
+from bmsd.estimation.learning.change import is_another, resized_soh
 from bmsd.estimation.learning.ends import Ends
 from bmsd.estimation.learning.fit import NO_ROWS, Fit, Work
 from bmsd.estimation.learning.full import PROVING_ROWS, limit_doubt
@@ -34,9 +35,7 @@ _TELLING_SPAN, _MOST_REFUSALS = 0.5, 4
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT, _LAST_ROWS, _TRIED_ROWS = 0.2, 2, 2, 60
 _WORST_ERROR_V = 0.02
 _CHECKED_ROWS, _CHECK_EVERY, _STRIKES, _SETTLED_ROWS = 80, 40, 3, 160
-# What makes another pack. The first two are logarithms of a ratio.
-_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_ERRORS, _OTHER_ERROR_V = 0.1, 0.4, 3.0, 0.01
-_SEASON_C, _BEYOND_SOC, _BEYOND_SHARE = 5.0, 0.03, 0.4
+_WATCHED_CHECK_H = 2.0  # between the checks of a pack that has had no gap
 
 
 class Saved(NamedTuple):
@@ -136,16 +135,24 @@ class Learner:
         self._behind = self._work is not None
         if self._behind:
             return
-        if (
-            self.cell.well_seen
-            and len(memory) > _SETTLED_ROWS
-            and memory.added - self._checked >= _CHECK_EVERY
-        ):
+        if self._worth_a_check(memory.added - self._checked):
             self._work = self._check()
             return
         new = memory.added - self._fitted
         if not self._strikes and (self._is_ending(new) or self._worth_a_fit(new)):
             self._work = self._fit()
+
+    def _worth_a_check(self, new: int) -> bool:
+        if not (self.cell.well_seen and len(self.memory) > _SETTLED_ROWS and new >= _CHECK_EVERY):
+            return False
+        if self._perhaps_swapped():
+            return True
+        # A watched pack has more checks to pass by chance, so those that count against it share no rows.
+        return new >= _CHECKED_ROWS if self._strikes else self.memory.hours(new) >= _WATCHED_CHECK_H
+
+    def _perhaps_swapped(self) -> bool:
+        """No pack is swapped while it is being watched, though a module of it may drop out."""
+        return bool(self.memory.rows(_SETTLED_ROWS + self._strikes * _CHECK_EVERY).after_gap.any())
 
     def _is_ending(self, new: int) -> bool:
         """The last rows of a first or fullest charge show where full is, and those below a plateau where
@@ -157,7 +164,7 @@ class Learner:
             return False
         if (self._row_soc or 0.0) > _OVERFULL_SOC and self.memory.went_further(new):
             return True
-        if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - _BEYOND_SOC, KNEE_SOC):
+        if self.cell.flat and self._read_soc < min(self.cell.seen_soc[0] - BEYOND_SOC, KNEE_SOC):
             return True
         return (
             self.memory.cycles_seen < _YOUNG_CYCLES
@@ -255,7 +262,7 @@ class Learner:
     def _unfamiliar(self) -> bool:
         """Whether the last row is emptier, colder or warmer than any that was fitted."""
         (coldest_c, hottest_c), soc = self.cell.seen_c, self._row_soc
-        emptier = soc is not None and soc < self.cell.seen_soc[0] - _BEYOND_SOC
+        emptier = soc is not None and soc < self.cell.seen_soc[0] - BEYOND_SOC
         return emptier or not coldest_c - _BEYOND_C < self.memory.last_temperature_c < hottest_c + _BEYOND_C
 
     def _scale_overdue(self, new: int) -> bool:
@@ -301,21 +308,19 @@ class Learner:
 
     def _check(self) -> Work[LearnedCell | None]:
         """Start afresh if the newest rows are, again and again, not of the pack that was learned."""
-        added = self.memory.added
-        # No pack is swapped while it is being watched.
-        if not (self._strikes or self.memory.rows(_SETTLED_ROWS).after_gap.any()):
-            self._checked = added
-            return None
+        added, perhaps_swapped = self.memory.added, self._perhaps_swapped()
         fit = Fit(self.memory.rows(_CHECKED_ROWS), self.cell)
         yield from fit.locate()
         yield from fit.adjust()
-        self._checked, self._strikes = added, self._strikes + 1 if _is_another(fit, self.cell) else 0
+        resized = resized_soh(fit, self.cell, suspected=self._strikes > 0)
+        changed = resized or (perhaps_swapped and is_another(fit, self.cell))
+        self._checked, self._strikes = added, self._strikes + 1 if changed else 0
         if self._strikes < _STRIKES:
             return None
         self.memory.keep_last(_CHECKED_ROWS)
         self._refusals = 0
         self.swaps, self._strikes, self._fitted, self._ends = self.swaps + 1, 0, 0, Ends()
-        self._assume(None)
+        self._assume(resized)
         return self._assumed
 
 
@@ -343,20 +348,3 @@ def _both_ways(rows: Rows) -> bool:
     """Whether there was both a charge and a discharge. Braking is no charge."""
     drawn = np.append(0.0, np.cumsum(rows.drawn))
     return all(np.max(each - np.minimum.accumulate(each)) > _BOTH_WAYS_SOC for each in (drawn, -drawn))
-
-
-def _is_another(fit: Fit, cell: LearnedCell) -> bool:
-    low, high = cell.seen_soc
-    if np.mean((fit.socs < low - _BEYOND_SOC) | (fit.socs > high + _BEYOND_SOC)) > _BEYOND_SHARE:
-        return False  # there the curve was only a guess
-    capacity = abs(np.log(fit.capacities[-1] / cell.soh))
-    if not cell.flat and capacity > max(_OTHER_CAPACITY, 2 * fit.capacity_sigma):
-        return True
-    # In a season that has not been seen, the resistance is expected to surprise.
-    coldest_c, hottest_c = cell.seen_c
-    if not coldest_c - _SEASON_C < fit.rows.temperature_c.mean() < hottest_c + _SEASON_C:
-        return False
-    resistance = abs(fit.impedance.log_resistances[0] - cell.impedance.log_resistances[0])
-    return bool(
-        resistance > _OTHER_RESISTANCE or fit.error_v > max(_OTHER_ERRORS * cell.error_v, _OTHER_ERROR_V)
-    )

@@ -49,7 +49,7 @@ def capacity_words(capacity_ah: float, sigma_ah: float) -> str:
 
 def describe(learner: Learner, rated_ah: float) -> Progress:
     cell, cycles = learner.cell, learner.memory.cycles_seen
-    afresh = "the pack seems to have been swapped, and is being learned afresh; " * (
+    afresh = "the pack seems to have been swapped or resized, and is being learned afresh; " * (
         learner.swaps > 0 and cycles < _ENOUGH_CYCLES
     )
     if not learner.enabled:
