@@ -10,7 +10,7 @@ from bmsd.estimation.types import Belief
 
 # Logarithms of a ratio.
 _OTHER_CAPACITY, _OTHER_RESISTANCE = 0.1, 0.4
-_OTHER_SIZE, _LEAST_CHANGE = 0.15, 0.1
+_OTHER_SIZE, _LEAST_CHANGE, _LEAST_SERIES_CHANGE = 0.15, 0.1, 0.06
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA = 0.03, 0.07  # by which an unchanged pack's checks scatter
 
 _OTHER_ERRORS, _OTHER_ERROR_V = 3.0, 0.01
@@ -38,7 +38,8 @@ def resized_soh(fit: Fit, cell: LearnedCell, *, suspected: bool) -> Belief | Non
     if _beyond_curve(fit, cell) or not _in_season(fit, cell) or np.ptp(cell.seen_c) < _MEASURED_C:
         return None
     usual = float(fit.rows.temperature_c.mean()), float(fit.socs.mean())
-    conductance = log(cell.impedance.resistances(*usual).sum() / fit.impedance.resistances(*usual).sum())
+    learned, now = cell.impedance.resistances(*usual), fit.impedance.resistances(*usual)
+    conductance, series = log(learned.sum() / now.sum()), log(learned[0] / now[0])
     capacity = log(fit.capacities[-1] / cell.soh)
     # On a plateau, a few rows may show any capacity at all.
     stray_sigma = cell.flat * (capacity - conductance) / _STRAY_SIGMAS
@@ -49,8 +50,9 @@ def resized_soh(fit: Fit, cell: LearnedCell, *, suspected: bool) -> Belief | Non
         # Under a store's smooth load, hysteresis passes for resistance.
         resized = min(side * conductance, side * capacity) > _OTHER_SIZE
     else:
-        least_size = _LEAST_CHANGE if suspected else _OTHER_SIZE
-        resized = side * conductance > _LEAST_CHANGE and abs(size) > least_size
+        # A poor joint moves only the series resistor, and a change of habit only the pairs.
+        moved = side * conductance > _LEAST_CHANGE and side * series > _LEAST_SERIES_CHANGE
+        resized = moved and abs(size) > (_LEAST_CHANGE if suspected else _OTHER_SIZE)
     return Belief(cell.soh * exp(size), TYPICAL_SOH_SIGMA * exp(size)) if resized else None
 
 
