@@ -18,6 +18,7 @@ from tests.comparison import (
     packs,
     papers,
     resized,
+    voltage_error,
 )
 from tests.comparison.bench import Bench
 
@@ -45,6 +46,7 @@ SECTIONS = {
     "first-day-worn": first_day.worn,
     "first-day-packs": first_day.packs,
     "cathode": cathode.table,
+    "voltage-error": voltage_error.table,
     "one-charge": first_day.one_charge,
     "nmc-owners": nmc_owners.table,
     "lfp-owners": owners.table,

@@ -237,7 +237,7 @@ class Agreement:
             row.temperature_c, [0.0, *(scale * c for c in row.c_rates[1:])]
         )
         rest_v = reference.circuit.curves(row.temperature_c)[0, _HALF]
-        slack_v = reference.pairs_slack * abs(rest_v - lasting_v[_HALF])
+        slack_v = reference.level_slack_v + reference.pairs_slack * abs(rest_v - lasting_v[_HALF])
         slack_v += reference.charging_slack_v_per_c * max(-row.c_rates[-1], 0.0)
         share = _DROP_ERROR if row.scale else _UNMEASURED_DROP_ERROR
         error_v = hypot(reference.errors_v(row.temperature_c), share * (rest_v - curve_v[_HALF]))

@@ -12,7 +12,7 @@ from bmsd.estimation.model import Floats, Model, Range
 _SEASONS_C = 5.0  # so wide a range of temperatures shows what they do to the resistance
 _REGION_SOCS = np.linspace(-0.25, 0.25, 11)
 _LEARNED_RATIO = 1.2
-_FLAT_CHARGING_V_PER_C, _UPPER_KNEE_SOC = 0.15, 0.97
+_FLAT_CHARGING_V_PER_C, _FLAT_LEVEL_V, _UPPER_KNEE_SOC = 0.15, 0.015, 0.97
 # Of a circuit that was fitted to a pack in use.
 _FIELD_ERROR_V, _FIELD_SLACK_SOC, _FIELD_PAIRS_SLACK, _FIELD_RESISTANCE_SIGMA = 0.02, 0.03, 0.2, 0.35
 _ANY_CELL_SCALE = 1.5  # the typical cell is a car's, and small or cold ones resist more
@@ -33,6 +33,7 @@ class Reference:
     capacity_odds: float
     pairs_slack: float  # the share by which the RC pairs may be off, as steps do not show them
     charging_slack_v_per_c: float  # a flat curve's resistance climbs as a long charge nears full
+    level_slack_v: float  # no SOC makes up for a voltage sensor's error on a plateau
     usual_scale: float  # a pack's resistance over the circuit's
     resistance_sigma: float  # of its logarithm
     knows_seasons: bool
@@ -58,6 +59,7 @@ class Reference:
             capacity_odds=0.05 if aged else 0.4,
             pairs_slack=0.0,
             charging_slack_v_per_c=_FLAT_CHARGING_V_PER_C * flat,
+            level_slack_v=0.0,
             usual_scale=1.0,
             resistance_sigma=0.5 if aged else 0.05,
             knows_seasons=hottest_c - coldest_c > _SEASONS_C and not aged,
@@ -96,6 +98,7 @@ class Reference:
             capacity_odds=0.05 if known else 0.2,
             pairs_slack=_FIELD_PAIRS_SLACK if cell.fits else 0.9,
             charging_slack_v_per_c=_FLAT_CHARGING_V_PER_C * cell.flat,
+            level_slack_v=_FLAT_LEVEL_V * cell.flat,
             resistance_sigma=_FIELD_RESISTANCE_SIGMA if cell.fits else 0.8,
             usual_scale=1.0 if cell.fits else _ANY_CELL_SCALE,
             knows_seasons=known and cell.seen_c[1] - cell.seen_c[0] > _SEASONS_C,

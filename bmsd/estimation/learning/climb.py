@@ -26,7 +26,7 @@ class Climb:
         self._marks: deque[_Mark] = deque(maxlen=_MARKS)
         self._seconds, self._unmarked = 0, 0.0
         self._last_v = self._mean_v = self._mean_c_rate = 0.0
-        self.rise_v = 0.0  # over the span
+        self.rise_v = 0.0  # over the span, surely
         # By which its second half surely rose more than its first, as no settling drop does.
         self.bend_v = 0.0
 
@@ -52,7 +52,7 @@ class Climb:
         last.most_c_rate, last.leap_v = max(last.most_c_rate, self._mean_c_rate), max(last.leap_v, leap_v)
 
         steady = charge_c_rate < (1 + STEADY_SHARE) * min(first.charge_c_rate, recent_c_rate)
-        self.rise_v = steady * (cell_v - first.cell_v)
+        self.rise_v = steady * (cell_v - first.cell_v - max(mark.leap_v for mark in marks))
         if len(marks) == _MARKS:
             self.bend_v = self._bend_v(recent_c_rate)
 

@@ -18,7 +18,8 @@ _TAPERING_S, _TAPERED_SHARE = 20, 0.5  # a charger that is stopped ramps down so
 _MISSING_PER_V = 0.4  # where a charger holds less than the knee's voltage
 _FLOAT_ABOVE_V, _FLOAT_S, _DRAIN_C_RATE = 0.025, 1800, 0.001
 _LASTING_DROPS, _UNKNOWN_V_PER_C = 2.0, 0.1  # a steady charge's drop, over that of its first second
-_RISE_V, _BEND_V = 0.02, 0.008
+_RISE_V = 0.02  # a real bus rose by up to 0.015 on the step in its plateau
+_BEND_V, _SENSOR_V = 0.008, 0.05
 _BENT_CHARGE = 0.02  # that may still go in, as a BMS lowers the current before it cuts off
 _CUT_OFF_S, _CUT_OFF_MISSING = 10, 0.01
 # After a start. Any load soon brings a full cell to the plateau, but a repeated reading may be stale.
@@ -112,12 +113,13 @@ class Knee:
             return 0.0
         if cell_v > self._plateau_v and climb.bend_v > _BEND_V + STEADY_SHARE * drop_v:
             self._bent = _BENT_CHARGE
-        if cell_v < max(self._lowest_v, self._lowest_rested_v + drop_v):
-            return 0.0
+        short_v = max(self._lowest_v, self._lowest_rested_v + drop_v) - cell_v
         missing = _LEAST_MISSING - _MISSING_PER_C * c_rate
-        if climb.rise_v > _RISE_V:
+        # Only the knee rises ever faster, so that needs less height: a sensor's error can hide the rest.
+        if climb.rise_v > _RISE_V and short_v <= _SENSOR_V * (climb.bend_v > 0):
+            missing += _MISSING_PER_V * max(short_v, 0.0)
             return max(missing * _RISE_V / climb.rise_v, _LEAST_MISSING)
-        return missing if -min(c_rate, recent_c_rate) < _TAPERED_C_RATE else 0.0
+        return missing if short_v <= 0 and -min(c_rate, recent_c_rate) < _TAPERED_C_RATE else 0.0
 
     def _cut_off(self, seconds: int) -> float:
         """A BMS ends the charge when one cell is full, which lifts the mean of all only a little."""

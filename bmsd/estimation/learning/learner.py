@@ -14,7 +14,7 @@ from bmsd.estimation.learning.library import Library
 from bmsd.estimation.learning.memory import Memory
 from bmsd.estimation.learning.observer import Observer
 from bmsd.estimation.learning.reader import PackReading
-from bmsd.estimation.learning.rows import Rows
+from bmsd.estimation.learning.rows import RUN_SOC, Rows
 from bmsd.estimation.learning.scale import Known, Placed, place
 from bmsd.estimation.learning.solver import quantile
 from bmsd.estimation.types import Belief
@@ -25,7 +25,7 @@ _FEWEST_ROWS, _MOST_ROWS, _GROWTH = 5, 200, 0.12  # between two fits
 _HURRY, _BEYOND_C = 4, 1.0  # so many times sooner, where the last fit had no rows
 _RESCALED_SHARE = 0.04
 _LEAST_CYCLES = 0.03
-_YOUNG_CYCLES, _BOTH_WAYS_SOC = 0.6, 0.15
+_YOUNG_CYCLES = 0.6
 _ENDING_ROWS, _ENDING_SOC, _ENDING_CHARGE = 2, 0.85, 0.015
 _OVERFULL_SOC = 1.05  # what passed for full was a daily limit
 _CHEAP_ROWS, _WAIT_S_PER_ROW = 400, 18
@@ -131,7 +131,8 @@ class Learner:
     def plan(self) -> None:
         """Begin a check or a fit, if the rows call for one."""
         memory = self.memory
-        self.young = self.young and memory.cycles_seen < _YOUNG_CYCLES and not _both_ways(memory.rows())
+        if self.young:
+            self.young = memory.cycles_seen < _YOUNG_CYCLES and min(memory.rows().longest_runs()) <= RUN_SOC
         self._behind = self._work is not None
         if self._behind:
             return
@@ -342,9 +343,3 @@ def fit_cell(
 def _is_possible(cell: LearnedCell, library: Library) -> bool:
     """A plateau is every maker's, so a fit that moves it would hide a wrong count of cells."""
     return cell.is_sound() and (not library.flat or library.explains(cell))
-
-
-def _both_ways(rows: Rows) -> bool:
-    """Whether there was both a charge and a discharge. Braking is no charge."""
-    drawn = np.append(0.0, np.cumsum(rows.drawn))
-    return all(np.max(each - np.minimum.accumulate(each)) > _BOTH_WAYS_SOC for each in (drawn, -drawn))

@@ -74,10 +74,14 @@ class Library:
     def explains(self, cell: LearnedCell) -> bool:
         """Whether a cell of the chemistry could have that curve, where it was seen and at full."""
         if self.flat:
-            return bool(np.abs(cell.ocv_v - self.typical_v)[_PLATEAU].mean() < _FURTHEST_PLATEAU_V)
+            return self.plateau_error_v(cell) < _FURTHEST_PLATEAU_V
         socs = np.append(np.linspace(*cell.seen_soc, 10), 1.0)
         typical = np.interp(np.interp(socs, SOC_GRID, cell.ocv_v), self.typical_v, SOC_GRID)
         return bool(np.abs(typical - socs).max() < _FURTHEST_SOC)
+
+    def plateau_error_v(self, cell: LearnedCell) -> float:
+        """How far a flat curve lies from the chemistry's; 0 for a sloping one."""
+        return self.flat * float(np.abs(cell.ocv_v - self.typical_v)[_PLATEAU].mean())
 
     def typical_soc(self, rest_v: float) -> float:
         return float(np.interp(rest_v, self.typical_v, SOC_GRID))

@@ -7,6 +7,7 @@ import numpy as np
 from bmsd.estimation.learning.cell import Impedance
 from bmsd.estimation.model import Floats
 
+RUN_SOC = 0.15  # a charge or a discharge, and no mere braking
 _FURTHER_V = 0.03  # about 4 points of SOC
 
 
@@ -41,6 +42,12 @@ class Rows(NamedTuple):
 
     def part(self, start: int | None, stop: int | None = None) -> "Rows":
         return Rows(*(column[start:stop] for column in self))
+
+    def longest_runs(self) -> tuple[float, float]:
+        """The most charge of one discharge, and of one charge."""
+        drawn = np.append(0.0, np.cumsum(self.drawn))
+        out, back = (float(np.max(each - np.minimum.accumulate(each))) for each in (drawn, -drawn))
+        return out, back
 
     def typical_rest_v(self) -> Floats:
         """By a typical cell's resistances, where no fit is at hand."""

@@ -16,6 +16,7 @@ from bmsd.estimation.learning.fit import KNOTS, Fit, Work
 from bmsd.estimation.learning.full import find_full, unseen_full
 from bmsd.estimation.learning.library import SOCS, Library
 from bmsd.estimation.learning.plateau import held_back_share, hidden_share
+from bmsd.estimation.learning.rows import RUN_SOC
 from bmsd.estimation.model import Floats, Range
 from bmsd.estimation.types import Belief
 
@@ -126,6 +127,10 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         scale_sigma = np.hypot(socs * span_sigma, (1 - socs) * _EMPTY_SIGMA)
     else:
         scale_sigma = np.hypot((1 - socs) * span_sigma, socs * full_sigma)
+    first_error_v = _FIRST_ERROR_V / (1 + 2 * cycles * anchored)
+    if library.flat and full.seen and fit.rows.longest_runs()[0] < RUN_SOC:
+        # A charge does not show where a discharge's plateau lies, and one read low would undo a full.
+        first_error_v = library.unknown_cell.error_v
     cell = LearnedCell(
         ocv_v=_continued_v(
             curve_v, (low, high), (zero, zero + span), votes._replace(weights=chances), library
@@ -134,7 +139,7 @@ def place(fit: Fit, fits: int, library: Library, known: Known) -> Work[Placed]:
         scale_sigma=np.maximum(scale_sigma, left_sigma),
         flat=library.flat,
         impedance=fit.impedance,
-        error_v=hypot(fit.error_v, _FIRST_ERROR_V / (1 + 2 * cycles * anchored)),
+        error_v=hypot(fit.error_v, first_error_v),
         offset_c_rate=fit.offset_c_rate,
         gap_sigma=fit.gap_sigma,
         soh=soh,

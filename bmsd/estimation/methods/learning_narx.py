@@ -30,6 +30,8 @@ _KNEE_SIGMA = 0.065  # the best that a flat curve tells until it has been full
 _PLATEAU_SIGMA = 0.1  # a fit this vague has not found its place on the plateau, which one full charge gives
 _STALE_V, _MOST_V_PER_C = 0.05, 1.0  # a voltage that moves further than the current explains was stale
 _READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
+_SENSOR_PLATEAU_V = 0.05  # a sensor's error of 1 % moves a fitted plateau by up to 0.04
+_OFF_PLATEAU = "the voltage's plateau is not where an LFP cell has it; check `series` and the voltage's scale"
 _CHANGED = "the pack no longer behaves as it was learned; if that lasts, it is learned afresh"
 
 
@@ -48,7 +50,7 @@ class LearningNarx(Method):
         self._outside, self._dropout = Lasting(), Dropout()
         self._stored_soh: Belief | None = None  # published until the learner has evidence
         self._evidence_age_s = self._coasted_s = 0
-        self._explained = True
+        self._explained, self._off_plateau = True, False
         self._first = (0.0, 0.0)  # current and voltage, after a start
         self._unfilled_gap_s: float | None = None  # until a reading has shown what it hid
 
@@ -222,6 +224,8 @@ class LearningNarx(Method):
         """These do not stop the learning, which may be the remedy."""
         if self.learner.suspicious:
             return _CHANGED
+        if self._off_plateau and not self.learner.young:
+            return _OFF_PLATEAU
         impossible = not _POSSIBLE_SOCS[0] < self._tracker.soc < _POSSIBLE_SOCS[1]
         unexplained = self.learner.baffled or not self._explained
         return DISAGREES.reason if impossible or unexplained else None
@@ -241,6 +245,7 @@ class LearningNarx(Method):
 
     def _use(self, cell: LearnedCell) -> None:
         self._explained = self._library.explains(cell)
+        self._off_plateau = self._library.plateau_error_v(cell) > _SENSOR_PLATEAU_V
         if self.learner.read_by is not self._cell:
             self._cell = self.learner.read_by
             self._reader.adopt(self._cell)
