@@ -13,6 +13,7 @@ _OTHER_CAPACITY, _OTHER_RESISTANCE = 0.1, 0.4
 _OTHER_SIZE, _LEAST_CHANGE, _LEAST_SERIES_CHANGE = 0.15, 0.1, 0.06
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA = 0.03, 0.07  # by which an unchanged pack's checks scatter
 
+_RESIZED_SOHS = (0.2, 3.0)  # beyond these it is the current's scale that has changed
 _OTHER_ERRORS, _OTHER_ERROR_V = 3.0, 0.01
 _STRAY_SIGMAS, _TELLING_STEP_POWER = 3.0, 5.0
 _SEASON_C, _MEASURED_C, _BEYOND_SHARE = 5.0, 0.1, 0.4
@@ -53,7 +54,8 @@ def resized_soh(fit: Fit, cell: LearnedCell, *, suspected: bool) -> Belief | Non
         # A poor joint moves only the series resistor, and a change of habit only the pairs.
         moved = side * conductance > _LEAST_CHANGE and side * series > _LEAST_SERIES_CHANGE
         resized = moved and abs(size) > (_LEAST_CHANGE if suspected else _OTHER_SIZE)
-    return Belief(cell.soh * exp(size), TYPICAL_SOH_SIGMA * exp(size)) if resized else None
+    soh, (least, most) = cell.soh * exp(size), _RESIZED_SOHS
+    return Belief(soh, TYPICAL_SOH_SIGMA * exp(size)) if resized and least < soh < most else None
 
 
 def _beyond_curve(fit: Fit, cell: LearnedCell) -> bool:

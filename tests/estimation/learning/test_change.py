@@ -55,6 +55,11 @@ def test_steps_of_current_outweigh_a_plateaus_stray_capacity_and_a_smooth_load_d
     assert found(3.0, 4 / 3, STORE) is None
 
 
+@pytest.mark.parametrize("scale", [0.1, 16.0])
+def test_a_grossly_wrong_current_is_not_assumed_as_the_capacity(scale):
+    assert found(scale, 1 / scale, VEHICLE) is None
+
+
 def test_the_weather_is_no_new_size():
     assert found(0.8, 1.25, VEHICLE, temperature_c=8.0) is None
     assert found(0.8, 1.25, VEHICLE, cell=replace(learned(), seen_c=(20.0, 20.0))) is None
