@@ -237,7 +237,7 @@ class Agreement:
             row.temperature_c, [0.0, *(scale * c for c in row.c_rates[1:])]
         )
         rest_v = reference.circuit.curves(row.temperature_c)[0, _HALF]
-        slack_v = reference.level_slack_v + reference.pairs_slack * abs(rest_v - lasting_v[_HALF])
+        slack_v = reference.pairs_slack * abs(rest_v - lasting_v[_HALF])
         slack_v += reference.charging_slack_v_per_c * max(-row.c_rates[-1], 0.0)
         share = _DROP_ERROR if row.scale else _UNMEASURED_DROP_ERROR
         error_v = hypot(reference.errors_v(row.temperature_c), share * (rest_v - curve_v[_HALF]))
@@ -269,9 +269,8 @@ class Agreement:
             for side in (-slack, slack)
         )
         volts = np.outer(volts, self._volt_shares - 1)
-        misses = (
-            np.maximum(np.maximum(low_v - volts, volts - high_v) - slacks_v[:, None], 0.0) / errors_v[:, None]
-        )
+        slacks_v = slacks_v[:, None] + self._reference.level_slack_v
+        misses = np.maximum(np.maximum(low_v - volts, volts - high_v) - slacks_v, 0.0) / errors_v[:, None]
         beyond = np.maximum(np.abs(now + since - socs) - slack, 0.0) / 0.02
         costs = 2.5 * np.log1p((misses**2 + beyond**2) / 4).sum(axis=0)
         return now, np.hypot(1 / np.sqrt(weights.max(axis=0)), 0.02), costs
