@@ -13,6 +13,7 @@ from bmsd.estimation.learning.library import load_library
 from tests.comparison import resized
 from tests.comparison.bench import samples
 from tests.comparison.missed import seen, soc_figures
+from tests.comparison.owners import DAY_S
 
 STORE, VEHICLE = 0.2, 30.0  # the power of their steps of current
 
@@ -74,10 +75,16 @@ def last_quarter(build, table, size, resistance=1.0):
 
 @pytest.mark.slow
 def test_a_store_that_is_never_off_notices_a_lost_module():
-    swaps, rmse, _, wrong = last_quarter(*resized.store(10), 0.75)
-    assert swaps == 1
-    assert rmse < 3
-    assert wrong < 5
+    """It takes three days, and is right again from the next full charge."""
+    build, table = resized.store(10)
+    standing, socs = (estimator := build()).run(samples(resized.changed(table, 0.75, 1.0)))
+    two_days, one_day = (
+        soc_figures(table[rows], standing[rows], socs[rows])
+        for rows in (slice(-2 * DAY_S, None), slice(-DAY_S, None))
+    )
+    assert estimator.archive()["learner"]["swaps"] == 1
+    assert two_days[3] < 5  # `ok` and outside
+    assert one_day[0] < 3  # the RMSE of its second half
 
 
 @pytest.mark.slow
