@@ -81,8 +81,9 @@ def _describe(pack: PackConfig) -> None:
 
 def _try_log(pack: PackConfig, log: Path, options: TableOptions) -> None:
     """Fails if the log contradicts a setting, or ends with worse than silence after an estimate."""
-    estimator = estimator_of(pack, load_bundle(pack.model))
-    count = CellCount(load_bundle(pack.model), estimator.capacity_ah)
+    bundle = load_bundle(pack.model)
+    estimator = estimator_of(pack, bundle)
+    count = CellCount(bundle, estimator.capacity_ah)
     reasons: Counter[str] = Counter()
     seconds, last = 0, Estimate(0.0, Status.WAITING, "no voltage")
     for sample, own_soc, cells in stream_with_cells(log, options, pack):

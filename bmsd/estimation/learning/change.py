@@ -15,7 +15,7 @@ _CAPACITY_SIGMA, _RESISTANCE_SIGMA = 0.03, 0.07  # by which an unchanged pack's 
 
 _RESIZED_SOHS = (0.2, 3.0)  # beyond these it is the current's scale that has changed
 _OTHER_ERRORS, _OTHER_ERROR_V = 3.0, 0.01
-_STRAY_SIGMAS, _TELLING_STEP_POWER = 3.0, 5.0
+_STRAY_SIGMAS, _DRIVEN_STEP_POWER = 3.0, 5.0
 _SEASON_C, _MEASURED_C, _BEYOND_SHARE = 5.0, 0.1, 0.4
 
 
@@ -47,7 +47,7 @@ def resized_soh(fit: Fit, cell: LearnedCell, *, suspected: bool) -> Belief | Non
     trust = 1 / (1 + (hypot(fit.capacity_sigma, _CAPACITY_SIGMA, stray_sigma) / _RESISTANCE_SIGMA) ** 2)
     size = conductance + trust * (capacity - conductance)
     side = copysign(1, size)
-    if fit.rows.step_power.sum() < _TELLING_STEP_POWER:
+    if fit.rows.step_power.sum() < _DRIVEN_STEP_POWER:
         # Under a store's smooth load, hysteresis passes for resistance.
         resized = min(side * conductance, side * capacity) > _OTHER_SIZE
     else:
