@@ -265,14 +265,28 @@ class Estimator:
             news = news and span.seconds == 1
         time_s, second = sample.time_s, self._inputs.scale(sample)
         if isinstance(second, Unusable):
+            self._diagnosis.leaps.held.clear()
             return self._without_voltage(time_s, *second)
         self._seconds_without_voltage = 0
+        if self._holds_back(second):
+            return self._estimate(time_s, None)
         self._pass_gap(time_s)
         if not news and (span := self._begin_span(second)):
             return span.add(sample)
         second, estimate = self._take(second)
         self._record(second, estimate, self._method.soc)
         return estimate
+
+    def _holds_back(self, second: Second) -> bool:
+        """Whether it may be a glitch. If not, the steps that were held back are taken first."""
+        leaps = self._diagnosis.leaps
+        for earlier in leaps.push(second):
+            self._pass_gap(earlier.sample.time_s - earlier.seconds + 1)
+            self._last_time_s = earlier.sample.time_s
+            taken = self._take(earlier)
+            if earlier.seconds == 1:
+                self._record(*taken, self._method.soc)
+        return bool(leaps.held)
 
     def _take(self, second: Second) -> tuple[Second, Estimate]:
         """One step. Gives what was believed of it."""
@@ -292,9 +306,11 @@ class Estimator:
         if span := self._span:
             self._record_span()
             self._span, mean = None, span.mean()
-            self._last_time_s = mean.sample.time_s
             self._inputs.hold(span.seconds - 1)
-            self._take(mean)
+            # Its first second has passed already.
+            if span.seconds == 1 or not self._holds_back(mean):
+                self._last_time_s = mean.sample.time_s
+                self._take(mean)
 
     def _record_span(self) -> None:
         if self._span and self._latest and (second := self._span.unrecorded()):

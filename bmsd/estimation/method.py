@@ -109,6 +109,9 @@ class Method(ABC):
         if self.soc is not None:
             self.soc -= c_rate / 3600
 
+    def retract(self) -> None:  # noqa: B027
+        """The readings since the last gap were not the pack's."""
+
     def widen(self, soc_sigma: float) -> None:
         """Allow for so much charge that was not counted."""
         if soc_sigma and self.soc is not None:

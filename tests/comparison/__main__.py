@@ -18,6 +18,7 @@ from tests.comparison import (
     packs,
     papers,
     resized,
+    rough,
     voltage_error,
 )
 from tests.comparison.bench import Bench
@@ -52,6 +53,7 @@ SECTIONS = {
     "lfp-owners": owners.table,
     "missed": missed.table,
     "resized": resized.table,
+    "rough": rough.table,
     "soc": accuracy.soc,
     "soc-ablation": accuracy.soc_ablation,
     "soh": accuracy.soh,

@@ -15,7 +15,7 @@ from tests.comparison.bench import markdown, rms, samples
 from tests.packs import INPUTS, read_pack
 
 VEHICLES = ("scut-car1", "nie-car3", "leaf-24kwh", "scut-bus8", "scut-bus10")
-_PARKED_S, _MISSED_SHARE = 600, 0.4
+PARKED_S, _MISSED_SHARE = 600, 0.4
 
 
 def charges(log, capacity_ah):
@@ -25,7 +25,7 @@ def charges(log, capacity_ah):
 
 
 def some_trips(log, _):
-    trips = (log.time_s.diff() > _PARKED_S).cumsum().to_numpy()
+    trips = (log.time_s.diff() > PARKED_S).cumsum().to_numpy()
     return (np.random.default_rng(1).random(trips[-1] + 1) > 1 - _MISSED_SHARE)[trips]
 
 
@@ -38,7 +38,7 @@ MISSED = {"Every charge": charges, "40 % of all use": some_trips, "All above 85 
 
 def trip_by_trip(build, table):
     """Each has a new estimator, given what the last one saved. Gives the estimates and their SOCs."""
-    starts = np.flatnonzero(np.diff(table.time_s) > _PARKED_S) + 1
+    starts = np.flatnonzero(np.diff(table.time_s) > PARKED_S) + 1
     saved, standing, socs = "[null, null]", [], []
     for start, stop in pairwise([0, *starts, len(table)]):
         (estimator := build()).restore(*json.loads(saved))

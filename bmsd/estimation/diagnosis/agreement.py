@@ -131,6 +131,12 @@ class Agreement:
                 for c_rate, kept in zip(self._c_rates, self._reference.circuit.kept, strict=True)
             ]
 
+    def retract(self) -> None:
+        """Forget a window whose first readings have proved false."""
+        if self._window_s <= 2 * _SHORT_GAP_S:
+            self._rows, self._now, self._c_rates = [], np.zeros_like(self._past), [0.0, 0.0, 0.0]
+            self._close_window()
+
     def _close_window(self) -> None:
         """What it showed is kept."""
         self._past, self._last_furthest = self._evidence(), self._furthest

@@ -9,9 +9,12 @@ from bmsd.estimation.diagnosis import findings
 from bmsd.estimation.diagnosis.agreement import Agreement, Verdict
 from bmsd.estimation.diagnosis.checkpoint import Checkpoint, Sound
 from bmsd.estimation.diagnosis.findings import Finding
+from bmsd.estimation.diagnosis.first_readings import FirstReadings
 from bmsd.estimation.diagnosis.gauge import Gauge
 from bmsd.estimation.diagnosis.idle import Idle
+from bmsd.estimation.diagnosis.jitter import Jitter
 from bmsd.estimation.diagnosis.lag import MAX_LAG_S, Lag
+from bmsd.estimation.diagnosis.leaps import Leaps
 from bmsd.estimation.diagnosis.liveness import StillCurrent, StillVoltage
 from bmsd.estimation.diagnosis.recount import Recount
 from bmsd.estimation.diagnosis.reference import Reference
@@ -48,6 +51,8 @@ class Diagnosis:
         self._resolution = Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
+        self.leaps, self._jitter = Leaps(self.response, self._resolution), Jitter(self.response)
+        self._first = FirstReadings()
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
         self._agreement = Agreement(reference, series) if reference else None
         self._verdict = Verdict()
@@ -91,9 +96,15 @@ class Diagnosis:
         """Give the method what can be believed of a step, and return that. `given` was found before."""
         voltage, current = self._voltage, self._current
         c_rate, cell_v, temperature_c, sample, seconds = second
-        voltage.push(c_rate, cell_v, seconds)
+        if self._first.disproved(c_rate, cell_v, seconds):
+            self._retract(method)
         c_rate, cell_v = self.lag.align(c_rate, cell_v, seconds)
-        if self.lag.seconds:
+        noise = self._jitter.noise(c_rate, cell_v, seconds)
+        c_rate -= noise
+        voltage.push(c_rate if noise else second.c_rate, second.cell_v, seconds)
+        if voltage.suspect:
+            self._jitter.forget()
+        if noise or self.lag.seconds:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
         if voltage.seconds <= seconds:
@@ -125,6 +136,7 @@ class Diagnosis:
         if gap_s > _SHORT_GAP_S:
             method.widen(self._idle.doubt_sigma)
             self._idle.interrupt()
+            self._first = FirstReadings()
             self._same_temperature_s = 0
         if self._agreement:
             self._agreement.skip(gap_s, self._recent_c_rate)
@@ -146,6 +158,12 @@ class Diagnosis:
         if self._agreement and same_pack:
             self._agreement.restore(saved.evidence)
             self._raised = saved.setting
+
+    def _retract(self, method: Method) -> None:
+        self.interrupt(0.0, method)
+        method.retract()
+        if self._agreement:
+            self._agreement.retract()
 
     def _carry_on(self, second: Second, method: Method, given: Finding | None) -> Second:
         signal = self._signal_fault()

@@ -3,6 +3,7 @@
 from math import isfinite
 from typing import NamedTuple
 
+from bmsd.estimation.diagnosis.decay import DECAYING, Decay
 from bmsd.estimation.diagnosis.findings import TEMPERATURE_IMPLAUSIBLE, Finding
 from bmsd.estimation.diagnosis.sensors import Plausibility
 from bmsd.estimation.method import Second
@@ -27,7 +28,7 @@ class Inputs:
             series,
             bool(cell.temperature_c),
         )
-        self._plausibility = Plausibility(cell, series)
+        self._plausibility, self._decay = Plausibility(cell, series), Decay()
         # Until one is heard: room temperature, or the nearest to it that the model was trained on.
         coldest_c, hottest_c = cell.temperature_c or (_ROOM_C, _ROOM_C)
         self._temperature_c = min(max(_ROOM_C, coldest_c), hottest_c)
@@ -51,7 +52,7 @@ class Inputs:
             self._seconds_without_temperature += seconds
 
     def scale(self, sample: Sample) -> Second | Unusable:
-        _, current_a, voltage_v, temperature_c, _, _ = sample
+        time_s, current_a, voltage_v, temperature_c, _, _ = sample
         if current_a is None or not isfinite(current_a):
             return Unusable("no current")
         c_rate = current_a / self._capacity_ah
@@ -62,6 +63,8 @@ class Inputs:
         cell_v = voltage_v / self._series
         if fault := self._plausibility.voltage_fault(cell_v):
             return Unusable(fault, c_rate)
+        if self._decay.push(time_s, c_rate, cell_v):
+            return Unusable(DECAYING, c_rate)
         if temperature_c is None or not isfinite(temperature_c):
             self._seconds_without_temperature += 1
         elif _POSSIBLE_C[0] < temperature_c < _POSSIBLE_C[1]:

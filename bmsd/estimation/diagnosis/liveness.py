@@ -135,6 +135,7 @@ class StillCurrent:
         self.rail_c_rate = 0.0
         self.blind_side = 0  # of the rail, once the current is known to be clipped there
         self._c_rate = self._last_v = 0.0
+        self._recent_v = (0.0, 0.0, 0.0)
         self._rail_turns = self._seen_side = self._since_turn_s = 0
 
     def interrupt(self) -> None:
@@ -154,6 +155,9 @@ class StillCurrent:
         if not self.seconds:
             self._swings = Zigzag(cell_v)
         self.seconds += seconds
+        recent_v = self._recent_v = (*self._recent_v[1:], cell_v)
+        if self.seconds > _ONSET_S:
+            cell_v = sorted(recent_v)[1]  # by now one second's swing is likelier a glitch than a clipped peak
         if cell_v == self._last_v:
             return
         self._last_v = cell_v

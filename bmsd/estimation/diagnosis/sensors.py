@@ -7,7 +7,8 @@ from bmsd.estimation.model import Cell
 _MIN_STEP_C_RATE, _MIN_STEP_SHARE = 0.03, 0.2
 _RESISTANCE_MEMORY = 0.99  # for each step of the current, so that a rest forgets nothing
 _MIN_STEP_POWER = 0.02
-_MIN_DROP_V, _MIN_RESISTANCE_V_PER_C = 0.001, 0.003
+_USUAL_RESISTANCE_V_PER_C, _ANSWERED_SHARE, _GLITCH_SHARE = 0.04, 0.25, 0.02
+_MIN_DROP_V, MIN_RESISTANCE_V_PER_C = 0.001, 0.003
 _REVERSED_VOTES, _MAX_VOTES = 4, 8
 _QUANTA_V = (1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.0625, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 _USUAL_RESOLUTION = 0.002  # of a cell's voltage, until one has been held
@@ -21,8 +22,8 @@ class StepResponse:
 
     def __init__(self) -> None:
         self._last: tuple[float, float] | None = None
-        self._power = self._drop = 0.0
-        self.steps = 0
+        self._step = self._power = self._drop = 0.0
+        self.steps = 0  # that were answered
         self.noise_v = _FIRST_NOISE_V  # a running median of what the resistance leaves unexplained
         self.resistance_v_per_c: float | None = None
 
@@ -33,20 +34,32 @@ class StepResponse:
         self._power = self._drop = 0.0
         self.resistance_v_per_c = None
 
+    def answers(self, step: float, drop_v: float) -> bool:
+        return drop_v / step > _ANSWERED_SHARE * (self.resistance_v_per_c or _USUAL_RESISTANCE_V_PER_C)
+
     def push(self, c_rate: float, cell_v: float) -> None:
         last, self._last = self._last, (c_rate, cell_v)
-        if last is None or -_MIN_STEP_C_RATE < (step := c_rate - last[0]) < _MIN_STEP_C_RATE:
+        before, step = self._step, c_rate - last[0] if last else 0.0
+        self._step = step
+        if last is None or -_MIN_STEP_C_RATE < step < _MIN_STEP_C_RATE:
             return
         drop_v = last[1] - cell_v
-        self.steps += 1
-        self._power = _RESISTANCE_MEMORY * self._power + step * step
-        self._drop = _RESISTANCE_MEMORY * self._drop + step * drop_v
+        weight = step * step
+        if self.answers(step, drop_v):
+            self.steps += 1
+        elif before * step < 0:
+            return  # noise, or the end of a glitch
+        else:
+            # One glitch of the current would outweigh hundreds of true steps.
+            weight = min(weight, _GLITCH_SHARE * self._power + _MIN_STEP_POWER / 4)
+        self._power = _RESISTANCE_MEMORY * self._power + weight
+        self._drop = _RESISTANCE_MEMORY * self._drop + weight * drop_v / step
         if resistance := self.resistance_v_per_c:
             larger = abs(drop_v - resistance * step) > self.noise_v + _BENT_SHARE * resistance * abs(step)
             self.noise_v = (
                 self.noise_v * _NOISE_STEP if larger else max(self.noise_v / _NOISE_STEP, _MIN_DROP_V)
             )
-        known = self._power > _MIN_STEP_POWER and self._drop > 0
+        known = self._power > _MIN_STEP_POWER and self._drop > MIN_RESISTANCE_V_PER_C * self._power
         self.resistance_v_per_c = self._drop / self._power if known else None
 
 
@@ -93,7 +106,7 @@ class CurrentSign:
             return
         # A drop far below any cell's resistance is relaxation, or the SOC moving.
         drop_v = last[1] - cell_v
-        if abs(drop_v) > max(_MIN_DROP_V, _MIN_RESISTANCE_V_PER_C * abs(step)):
+        if abs(drop_v) > max(_MIN_DROP_V, MIN_RESISTANCE_V_PER_C * abs(step)):
             self._votes = min(max(self._votes + (1 if step * drop_v > 0 else -1), -_MAX_VOTES), _MAX_VOTES)
             self.reversed = self._votes <= (0 if self.reversed else -_REVERSED_VOTES)
             self.was_right = self.was_right or self._votes == _MAX_VOTES

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from bmsd.estimation.circuit import SOC_GRID
+from bmsd.estimation.diagnosis.sensors import MIN_RESISTANCE_V_PER_C
 from bmsd.estimation.learning.cell import DROP_ERROR_V, Impedance, LearnedCell, emptiness, warmth
 from bmsd.estimation.learning.gaps import Gaps, hidden_charge_sigma, judge_gaps
 from bmsd.estimation.learning.plateau import Mask, shows_offset, soh_between_knees, tied_to_full
@@ -389,6 +390,8 @@ class Fit:
         errors = (drops_v / expected_v - 1).clip(-1, 2)
         variances = 0.15**2 * (1 + _TELLING_STEP_POWER / power)
         weight = robust(errors, variances, 4.0) * self._seen / self._alike_rows
+        # Steps that the voltage ignored were the current's noise.
+        weight *= drops_v > MIN_RESISTANCE_V_PER_C * np.bincount(pools, power)[pools]
         slopes = np.column_stack([np.ones(len(power)), self._warmth, emptiness(self.socs), self._ages])
         places = np.r_[_LEVEL.start, _WARMING.start, _EMPTYING.start, _SERIES_AGE]
         matrix[np.ix_(places, places)] += slopes.T @ (weight[:, None] * slopes)

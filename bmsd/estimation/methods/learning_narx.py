@@ -28,7 +28,6 @@ _TEMPERATURES_C = (-35.0, 70.0)
 _VAGUEST_OK_SIGMA = 0.2
 _KNEE_SIGMA = 0.065  # the best that a flat curve tells until it has been full
 _PLATEAU_SIGMA = 0.1  # a fit this vague has not found its place on the plateau, which one full charge gives
-_STALE_V, _MOST_V_PER_C = 0.05, 1.0  # a voltage that moves further than the current explains was stale
 _READ_SOH_SIGMA = 0.055  # of an SOH that was saved without a learner
 _SENSOR_PLATEAU_V = 0.05  # a sensor's error of 1 % moves a fitted plateau by up to 0.04
 _OFF_PLATEAU = "the voltage's plateau is not where an LFP cell has it; check `series` and the voltage's scale"
@@ -51,7 +50,6 @@ class LearningNarx(Method):
         self._stored_soh: Belief | None = None  # published until the learner has evidence
         self._evidence_age_s = self._coasted_s = 0
         self._explained, self._off_plateau = True, False
-        self._first = (0.0, 0.0)  # current and voltage, after a start
         self._unfilled_gap_s: float | None = None  # until a reading has shown what it hid
 
     @property
@@ -86,8 +84,6 @@ class LearningNarx(Method):
         observer, tracker = self._observer, self._tracker
         self.widen(self._dropout.unseen_soc(c_rate))
         observer.push(c_rate, cell_v, seconds)
-        if self._reader.age_s < STALE_S:
-            self._check_first_readings(c_rate, cell_v)
         self._reader.step(cell_v, temperature_c, observer)
         self._coasted_s = 0
         outside = self._outside.push(self._unusual(cell_v, temperature_c), self._reader.age_s, seconds)
@@ -136,6 +132,14 @@ class LearningNarx(Method):
         self._unfilled_gap_s = gap_s
         self.learner.interrupt()
 
+    def retract(self) -> None:
+        if self._cell.fits:
+            self._reader.restart(self.soc)
+        elif not self._cell.flat:
+            self._reader.restart(None)
+            self._tracker.retract()
+            self.learner.retract()
+
     def widen(self, soc_sigma: float) -> None:
         if soc_sigma and self.soc is not None:
             self._tracker.widen(soc_sigma)
@@ -176,17 +180,6 @@ class LearningNarx(Method):
             self._tracker.restore(snapshot and snapshot["filter"], same_pack=same_pack)
             self._heed()
             self._publish()
-
-    def _check_first_readings(self, c_rate: float, cell_v: float) -> None:
-        """A new pack's first seconds may be its only rest, so they count, unless they prove to be stale."""
-        first_c_rate, first_v = self._first
-        moved = abs(cell_v - first_v) > _STALE_V + _MOST_V_PER_C * abs(c_rate - first_c_rate)
-        if self._reader.age_s and moved and not (self._cell.fits or self._cell.flat):
-            self._reader.restart(None)
-            self._tracker.retract()
-            self.learner.retract()
-        if not self._reader.age_s:
-            self._first = (c_rate, cell_v)
 
     def _read(self) -> str | None:
         """Filter a reading, or say why there is none."""

@@ -1,0 +1,83 @@
+"""Glitches: one signal goes further in a step than it lately has, and the other does not answer."""
+
+from math import inf
+
+from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
+from bmsd.estimation.learning.memory import STALE_S
+from bmsd.estimation.method import Second
+
+_SILENCE_S = 5
+_LEAP_C_RATE, _LEAP_V = 0.3, 0.1
+_BEYOND_SEEN, _SEEN_S, _SEEN_KEPT = 1.5, 3600, 0.8
+_RESISTANCE_MARGIN = 4.0
+_ANY_RESISTANCES_V_PER_C = (0.005, 1.0)  # until one has been measured
+_STEEPEST_V_PER_SOC = 150.0  # LFP's, at empty
+_LONGEST_S, _FORGIVEN_EVERY_S = 15, 30
+
+
+class Leaps:
+    """Holds a leap back. If the signal returns it is mended, and if it lasts or is answered it was real.
+
+    Leaps that come often are let through, to be named as a fault.
+    """
+
+    def __init__(self, response: StepResponse, resolution: Resolution) -> None:
+        self._response, self._resolution = response, resolution
+        self._usual_c_rate, self._usual_v = _LEAP_C_RATE, _LEAP_V
+        self._believed: Second
+        self._woke_s = self._seen_s = self._leapt_s = self._aged_s = -inf
+        self._spent_s = 0.0
+        self.held: list[Second] = []
+
+    def push(self, second: Second) -> list[Second]:
+        """The earlier steps that may now be taken. This one follows them, unless it is `held`."""
+        time_s, seen_s = second.sample.time_s, self._seen_s
+        self._seen_s = time_s
+        if not 0 <= time_s - seen_s < second.seconds + _SILENCE_S:
+            self._woke_s, self._believed, self.held = time_s, second, []
+        believed = self._believed
+        step, step_v = abs(second.c_rate - believed.c_rate), abs(second.cell_v - believed.cell_v)
+        returned = step <= self._usual_c_rate and step_v <= self._usual_v
+        if not returned and self._holds(second, step, step_v):
+            self.held.append(second)
+            return []
+        if time_s - self._aged_s > _SEEN_S:
+            self._age(time_s)
+        self._believed, earlier = second, self.held
+        if not earlier:
+            return earlier
+        self.held = []
+        return [self._mended(each, believed) for each in earlier] if returned else earlier
+
+    def _holds(self, second: Second, step: float, step_v: float) -> bool:
+        least, most = _ANY_RESISTANCES_V_PER_C
+        if resistance := self._response.resistance_v_per_c:
+            least, most = resistance / _RESISTANCE_MARGIN, resistance * _RESISTANCE_MARGIN
+        time_s, before = second.sample.time_s, self._believed
+        if step > self._usual_c_rate and step_v + self._resolution.cell_v < least * step:
+            # A code for a bad reading lies at an end of the range.
+            return abs(second.c_rate) > abs(before.c_rate) and self._is_rare(time_s)
+        drawn = max(abs(second.c_rate), abs(before.c_rate)) * (time_s - before.sample.time_s) / 3600
+        if step_v > max(self._usual_v, _LEAP_V + most * step + _STEEPEST_V_PER_SOC * drawn):
+            # From a stale first reading, the leap is to the truth.
+            return time_s - self._woke_s > STALE_S and self._is_rare(time_s)
+        self._usual_c_rate = max(self._usual_c_rate, _BEYOND_SEEN * step)
+        self._usual_v = max(self._usual_v, _BEYOND_SEEN * step_v)
+        return False
+
+    def _is_rare(self, time_s: float) -> bool:
+        spent_s = max(self._spent_s - abs(time_s - self._leapt_s) / _FORGIVEN_EVERY_S, 0.0)
+        self._spent_s, self._leapt_s = min(spent_s + 1, 2 * _LONGEST_S), time_s
+        return self._spent_s <= _LONGEST_S
+
+    def _age(self, time_s: float) -> None:
+        """Or one glitch that seemed answered would excuse all later ones."""
+        self._aged_s = time_s
+        self._usual_c_rate = max(_SEEN_KEPT * self._usual_c_rate, _LEAP_C_RATE)
+        self._usual_v = max(_SEEN_KEPT * self._usual_v, _LEAP_V)
+
+    def _mended(self, glitch: Second, before: Second) -> Second:
+        step = glitch.c_rate - before.c_rate
+        step *= abs(step) <= self._usual_c_rate
+        cell_v = before.cell_v - step * (self._response.resistance_v_per_c or 0.0)
+        return glitch._replace(c_rate=before.c_rate + step, cell_v=cell_v)
