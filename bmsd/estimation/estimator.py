@@ -281,11 +281,11 @@ class Estimator:
         """Whether it may be a glitch. If not, the steps that were held back are taken first."""
         leaps = self._diagnosis.leaps
         for earlier in leaps.push(second):
-            self._pass_gap(earlier.sample.time_s - earlier.seconds + 1)
-            self._last_time_s = earlier.sample.time_s
-            taken = self._take(earlier)
-            if earlier.seconds == 1:
-                self._record(*taken, self._method.soc)
+            if earlier.seconds > 1:
+                self._take_span(earlier)
+            else:
+                self._pass_gap(earlier.sample.time_s)
+                self._record(*self._take(earlier), self._method.soc)
         return bool(leaps.held)
 
     def _take(self, second: Second) -> tuple[Second, Estimate]:
@@ -298,6 +298,7 @@ class Estimator:
 
     def _begin_span(self, first: Second) -> Span | None:
         calm = self._diagnosis.calm and self._inputs.calm and self._display.calm
+        calm = calm and not self._diagnosis.jitter.noisy  # a span is published and recorded unsmoothed
         if calm and self._latest and self._latest.soc is not None and (outlook := self._method.outlook()):
             self._span = Span(first, self._latest, outlook, self.capacity_ah, self.series)
         return self._span
@@ -309,8 +310,11 @@ class Estimator:
             self._inputs.hold(span.seconds - 1)
             # Its first second has passed already.
             if span.seconds == 1 or not self._holds_back(mean):
-                self._last_time_s = mean.sample.time_s
-                self._take(mean)
+                self._take_span(mean)
+
+    def _take_span(self, mean: Second) -> None:
+        self._last_time_s = mean.sample.time_s
+        self._take(mean)
 
     def _record_span(self) -> None:
         if self._span and self._latest and (second := self._span.unrecorded()):

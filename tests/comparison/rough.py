@@ -1,4 +1,4 @@
-"""Packs whose signals are noisy, glitch, wake with defaults, or are measured behind the contactors."""
+"""Packs whose signals are noisy, filtered, glitch, wake with defaults, or are measured behind the contactors."""
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -6,6 +6,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bmsd.bundle import load_bundle
 from bmsd.logs.table import Table
@@ -26,6 +27,16 @@ def rippled(table, _, share=0.3):
     """As when an inverter's ripple is sampled once a second, and the voltage is filtered."""
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, len(table))
     return replace(table, current_a=table.current_a * (1 + share * np.sin(phases)))
+
+
+def filtered_voltage(table, _, tau_s=3.0):
+    kept, parts = np.exp(-1 / tau_s), np.split(table.voltage_v, _starts(table))
+    lagging_v = [part[0] + lfilter([1 - kept], [1, -kept], part - part[0]) for part in parts]
+    return replace(table, voltage_v=np.concatenate(lagging_v).round(2))
+
+
+def _starts(table):
+    return np.flatnonzero(np.diff(table.time_s) > PARKED_S) + 1
 
 
 def _glitches(table):
@@ -58,7 +69,7 @@ def default_voltage(table, _, share=0.9):
 def behind_contactors(table, _, tau_s=60.0):
     """They open 3 s after each trip, and the gateway stays awake."""
     after_s, parts = np.arange(1.0, _AWAKE_S), []
-    for rows in np.split(np.arange(len(table)), np.flatnonzero(np.diff(table.time_s) > PARKED_S) + 1):
+    for rows in np.split(np.arange(len(table)), _starts(table)):
         last = table[np.full(len(after_s), rows[-1])]
         link_v = (last.voltage_v * np.exp(-np.maximum(after_s - 3, 0) / tau_s)).round(1)
         parts += [
@@ -72,6 +83,7 @@ ROUGHNESS = {
     "None": lambda table, _: table,
     "Noise of 0.03C": noisy,
     "Ripple of 30 %": rippled,
+    "A voltage filtered over 3 s": filtered_voltage,
     "5C for a second, four times an hour": current_glitches,
     "8 % more voltage, likewise": voltage_glitches,
     "-2C for 3 s at each start": default_current,

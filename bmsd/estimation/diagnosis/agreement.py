@@ -204,6 +204,8 @@ class Agreement:
         best, apart = int(miscounted.argmax()), socs - soc
         furthest = self._furthest = max(abs(self._drawn - row.drawn) for row in self._rows)
         reach = max(furthest, self._last_furthest)  # a count's error outlives the window
+        if self._reference.counted_from_full:
+            reach = min(reach, abs(1 - soc))
         counted = np.minimum(np.hypot(apart, sigmas), reach * np.abs(1 / self._sohs - 1 / soh))
         # An alternative that is no likelier than it began adds nothing.
         count_share, capacity_share = _beyond(miscounted, 0.07), _beyond(unusual, 0.3)

@@ -6,7 +6,7 @@ from bmsd.estimation.narx.rest import QUIET_C_RATE
 
 DECAYING = "the voltage is falling away with no current, as behind open contactors; map the pack's own side"
 
-_SILENCE_S, _CHARGING_C_RATE = 60, 0.005
+_SILENCE_S, _CHARGING_C_RATE = 60, 0.015
 _RELAXING_V = 0.1  # the most that a pack falls in a second, times the seconds since its charge
 _SLOWEST_V_PER_S = 0.002
 _STEP_V = 0.012  # no step counts for more, as a load may have made it

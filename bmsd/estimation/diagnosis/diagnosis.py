@@ -28,7 +28,7 @@ _RECENT_S, _STEADY_S = 120, 3
 _LONGEST_HOLD_S = 900  # as between a table's rows
 _UNKNOWN_SIGMA = 0.3
 _RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
-_FRESH_STEPS = 10
+_FRESH_STEPS, _MOST_BLOCK_RATIO = 10, 1.7
 _STUCK_TEMPERATURE_S, _OTHER_SEASON = 1200, log(1.8)
 _REVERSED_UNSEEN_S = 90
 
@@ -48,10 +48,10 @@ class Diagnosis:
     def __init__(self, reference: Reference | None, capacity_ah: float, series: int) -> None:
         self._reference, self._capacity_ah, self._series = reference, capacity_ah, series
         self.lag, self.response, self._sign = Lag(), StepResponse(), CurrentSign()
-        self._resolution = Resolution(series)
+        self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
-        self.leaps, self._jitter = Leaps(self.response, self._resolution), Jitter(self.response)
+        self.leaps, self.jitter = Leaps(self.response, self._resolution), Jitter(self.response)
         self._first = FirstReadings()
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
         self._agreement = Agreement(reference, series) if reference else None
@@ -99,11 +99,11 @@ class Diagnosis:
         if self._first.disproved(c_rate, cell_v, seconds):
             self._retract(method)
         c_rate, cell_v = self.lag.align(c_rate, cell_v, seconds)
-        noise = self._jitter.noise(c_rate, cell_v, seconds)
+        noise = self.jitter.noise(c_rate, cell_v, seconds)
         c_rate -= noise
         voltage.push(c_rate if noise else second.c_rate, second.cell_v, seconds)
-        if voltage.suspect:
-            self._jitter.forget()
+        if voltage.suspect or self._signal:
+            self.jitter.forget()  # a faulty signal leaves real turns unanswered
         if noise or self.lag.seconds:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
@@ -130,7 +130,8 @@ class Diagnosis:
 
     def interrupt(self, gap_s: float, method: Method) -> None:
         """Note seconds without a current or a voltage."""
-        for part in (self.lag, self.response, self._sign, self._voltage, self._current, self._recount):
+        responses = (self.response, self._block_response)
+        for part in (self.lag, *responses, self._sign, self._voltage, self._current, self._recount):
             part.interrupt()
         self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
         if gap_s > _SHORT_GAP_S:
@@ -177,6 +178,7 @@ class Diagnosis:
             method.widen(self._uncounted_sigma)
             # The steps just before the fault showed were already under it.
             self.response.forget()
+            self._block_response.forget()
             self._uncounted_sigma, self._gauge, self._scale = 0.0, None, None
         self._signal, self.finding = signal, finding
         fault = self.finding and self.finding.fault
@@ -274,7 +276,8 @@ class Diagnosis:
         seconds = self._block_s - over_s
         c_rate, cell_v = (self._block_c_rate - over[1]) / seconds, (self._block_v - over[2]) / seconds
         self._block_s, self._block_c_rate, self._block_v = over
-        self._sign.push(c_rate, cell_v)
+        self._sign.push(c_rate, cell_v, self.response)
+        self._block_response.push(c_rate, cell_v)
         self._recent_c_rate += (c_rate - self._recent_c_rate) * seconds / _RECENT_S
         self._recent_size += (abs(c_rate) - self._recent_size) * seconds / _RECENT_S
         same = temperature_c == self._temperature_c
@@ -304,7 +307,11 @@ class Diagnosis:
 
     def _measure_scale(self, reference: Reference, method: Method) -> None:
         self._scaled_steps = self.response.steps
-        if (measured := self.response.resistance_v_per_c) and method.soc is not None:
+        measured, of_blocks = self.response.resistance_v_per_c, self._block_response.resistance_v_per_c
+        # A second's answer is too small where one signal is filtered, slower or noisy.
+        if self.jitter.noisy or not (measured and of_blocks and of_blocks < _MOST_BLOCK_RATIO * measured):
+            self._scale = None
+        elif method.soc is not None:
             self._scale = measured / reference.step_resistance(method.soc, self._temperature_c)
 
     def _judge(self, reference: Reference, agreement: Agreement, method: Method) -> None:

@@ -54,11 +54,9 @@ class Leaps:
         if resistance := self._response.resistance_v_per_c:
             least, most = resistance / _RESISTANCE_MARGIN, resistance * _RESISTANCE_MARGIN
         time_s, before = second.sample.time_s, self._believed
-        if step > self._usual_c_rate and step_v + self._resolution.cell_v < least * step:
-            # A code for a bad reading lies at an end of the range.
-            return abs(second.c_rate) > abs(before.c_rate) and self._is_rare(time_s)
         drawn = max(abs(second.c_rate), abs(before.c_rate)) * (time_s - before.sample.time_s) / 3600
-        if step_v > max(self._usual_v, _LEAP_V + most * step + _STEEPEST_V_PER_SOC * drawn):
+        of_current = step > self._usual_c_rate and step_v + self._resolution.cell_v < least * step
+        if of_current or step_v > max(self._usual_v, _LEAP_V + most * step + _STEEPEST_V_PER_SOC * drawn):
             # From a stale first reading, the leap is to the truth.
             return time_s - self._woke_s > STALE_S and self._is_rare(time_s)
         self._usual_c_rate = max(self._usual_c_rate, _BEYOND_SEEN * step)

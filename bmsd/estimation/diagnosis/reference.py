@@ -39,6 +39,7 @@ class Reference:
     knows_seasons: bool
     knows_full: bool
     knows_steps: bool  # ageing tests are steady and logged slowly, so they show only the whole drop
+    counted_from_full: bool = False  # so a wrong capacity matters only as the pack empties
     trained_series: int | None = None  # where the curve is too vague to show a wrong count
 
     @staticmethod
@@ -104,6 +105,7 @@ class Reference:
             knows_seasons=known and cell.seen_c[1] - cell.seen_c[0] > _SEASONS_C,
             knows_full=cell.flat,
             knows_steps=True,
+            counted_from_full=cell.flat and cell.full_seen,
         )
 
     def step_resistance(self, soc: float, temperature_c: float) -> float:
