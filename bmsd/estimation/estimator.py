@@ -280,7 +280,7 @@ class Estimator:
     def _holds_back(self, second: Second) -> bool:
         """Whether it may be a glitch. If not, the steps that were held back are taken first."""
         leaps = self._diagnosis.leaps
-        for earlier in leaps.push(second):
+        for earlier in leaps.push(second, self._inputs.doubtful):
             if earlier.seconds > 1:
                 self._take_span(earlier)
             else:

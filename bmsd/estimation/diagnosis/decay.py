@@ -2,6 +2,7 @@
 
 from math import inf
 
+from bmsd.estimation.diagnosis.lag import MAX_LAG_S
 from bmsd.estimation.narx.rest import QUIET_C_RATE
 
 DECAYING = "the voltage is falling away with no current, as behind open contactors; map the pack's own side"
@@ -20,15 +21,17 @@ class Decay:
         self._first_v: float | None = None  # of this rest; a fall to it may only undo an unseen charge
         self._decayed_v = 0.0  # beyond what a pack could
         self._swung = False  # as under a load that the sensor does not see
+        self.falling_s = 0
 
     def push(self, time_s: float, c_rate: float, cell_v: float) -> bool:
+        """Whether it has fallen for longer than a late current would explain."""
         passed_s, fall_v = time_s - self._seen_s, self._cell_v - cell_v
         self._seen_s, self._cell_v = time_s, cell_v
         woke = not 0 <= passed_s < _SILENCE_S
         if woke or c_rate < -_CHARGING_C_RATE:
             self._charged_s = time_s
         if woke or not -QUIET_C_RATE < c_rate < QUIET_C_RATE:
-            self._decayed_v, self._swung, self._first_v = 0.0, False, None
+            self._decayed_v, self._swung, self._first_v, self.falling_s = 0.0, False, None, 0
             return False
         self._first_v = self._first_v or cell_v
         pace = _SLOWEST_V_PER_S + _RELAXING_V / max(time_s - self._charged_s, 1.0)
@@ -36,4 +39,5 @@ class Decay:
         self._swung = self._swung or cell_v > self._lowest_v + _SWING_V
         decayed_v = self._decayed_v + min(fall_v - pace * passed_s, _STEP_V * (cell_v < self._first_v))
         self._decayed_v = min(max(decayed_v, 0.0), _MOST_DECAYED_V)
-        return self._decayed_v > _DECAYED_V and not self._swung
+        self.falling_s = self.falling_s + 1 if self._decayed_v > _DECAYED_V and not self._swung else 0
+        return self.falling_s > MAX_LAG_S

@@ -51,7 +51,7 @@ class Diagnosis:
         self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
-        self.leaps, self.jitter = Leaps(self.response, self._resolution), Jitter(self.response)
+        self.leaps, self.jitter = Leaps(self.response, self._resolution, self.lag), Jitter(self.response)
         self._first = FirstReadings()
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
         self._agreement = Agreement(reference, series) if reference else None
@@ -161,7 +161,8 @@ class Diagnosis:
             self._raised = saved.setting
 
     def _retract(self, method: Method) -> None:
-        self.interrupt(0.0, method)
+        self.response.interrupt()
+        self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
         method.retract()
         if self._agreement:
             self._agreement.retract()

@@ -46,6 +46,11 @@ class Inputs:
     def calm(self) -> bool:
         return not self._impossible_s
 
+    @property
+    def doubtful(self) -> bool:
+        """Whether the next seconds may show that the last was unusable."""
+        return self._decay.falling_s > 0
+
     def hold(self, seconds: int) -> None:
         """Pass so many more like the last."""
         if self._seconds_without_temperature:

@@ -47,6 +47,11 @@ class Lag:
             return _before(self._c_rates, self.seconds), cell_v
         return c_rate, _before(self._volts, -self.seconds) if self.seconds else cell_v
 
+    def recent_swings(self) -> tuple[float, float]:
+        """How far current and voltage have moved, so lately that the other may yet answer."""
+        c_rates, volts = (list(each)[-MAX_LAG_S - 1 :] or [0.0] for each in (self._c_rates, self._volts))
+        return max(c_rates) - min(c_rates), max(volts) - min(volts)
+
     def _measure(self) -> None:
         count = min(self._unmeasured_s + _TAPS, len(self._volts))
         steps = np.diff(np.array(self._c_rates)[-count:])

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from bmsd.estimation.diagnosis.lag import MAX_LAG_S, Lag
 from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
 from bmsd.estimation.learning.memory import STALE_S
 from bmsd.estimation.method import Second
@@ -21,44 +22,57 @@ class Leaps:
     Leaps that come often are let through, to be named as a fault.
     """
 
-    def __init__(self, response: StepResponse, resolution: Resolution) -> None:
-        self._response, self._resolution = response, resolution
+    def __init__(self, response: StepResponse, resolution: Resolution, lag: Lag) -> None:
+        self._response, self._resolution, self._lag = response, resolution, lag
         self._usual_c_rate, self._usual_v = _LEAP_C_RATE, _LEAP_V
         self._believed: Second
         self._woke_s = self._seen_s = self._leapt_s = self._aged_s = -inf
         self._spent_s = 0.0
         self.held: list[Second] = []
 
-    def push(self, second: Second) -> list[Second]:
+    def push(self, second: Second, doubtful: bool) -> list[Second]:
         """The earlier steps that may now be taken. This one follows them, unless it is `held`."""
         time_s, seen_s = second.sample.time_s, self._seen_s
         self._seen_s = time_s
         if not 0 <= time_s - seen_s < second.seconds + _SILENCE_S:
             self._woke_s, self._believed, self.held = time_s, second, []
-        believed = self._believed
-        step, step_v = abs(second.c_rate - believed.c_rate), abs(second.cell_v - believed.cell_v)
-        returned = step <= self._usual_c_rate and step_v <= self._usual_v
-        if not returned and self._holds(second, step, step_v):
+        if doubtful:
             self.held.append(second)
             return []
         if time_s - self._aged_s > _SEEN_S:
             self._age(time_s)
-        self._believed, earlier = second, self.held
-        if not earlier:
-            return earlier
-        self.held = []
-        return [self._mended(each, believed) for each in earlier] if returned else earlier
+        usual, earlier = self._is_usual(second), self.held
+        # From a stale first reading, the leap is to the truth.
+        if (earlier or not usual) and self._unanswered(second) and time_s - self._woke_s > STALE_S:
+            # Even after it has returned, the answer may only be late.
+            if len(earlier) <= MAX_LAG_S if usual else self._is_rare(time_s):
+                earlier.append(second)
+                return []
+            if usual:
+                earlier = [each if self._is_usual(each) else self._mended(each) for each in earlier]
+        self._believed, self.held = second, []
+        return earlier
 
-    def _holds(self, second: Second, step: float, step_v: float) -> bool:
+    def _is_usual(self, second: Second) -> bool:
+        before = self._believed
+        return (
+            abs(second.c_rate - before.c_rate) <= self._usual_c_rate
+            and abs(second.cell_v - before.cell_v) <= self._usual_v
+        )
+
+    def _unanswered(self, second: Second) -> bool:
+        """An answered leap is usual from then on."""
         least, most = _ANY_RESISTANCES_V_PER_C
         if resistance := self._response.resistance_v_per_c:
             least, most = resistance / _RESISTANCE_MARGIN, resistance * _RESISTANCE_MARGIN
-        time_s, before = second.sample.time_s, self._believed
-        drawn = max(abs(second.c_rate), abs(before.c_rate)) * (time_s - before.sample.time_s) / 3600
-        of_current = step > self._usual_c_rate and step_v + self._resolution.cell_v < least * step
-        if of_current or step_v > max(self._usual_v, _LEAP_V + most * step + _STEEPEST_V_PER_SOC * drawn):
-            # From a stale first reading, the leap is to the truth.
-            return time_s - self._woke_s > STALE_S and self._is_rare(time_s)
+        before, (swing, swing_v) = self._believed, self._lag.recent_swings()
+        step = max(abs(each.c_rate - before.c_rate) for each in (*self.held, second))
+        step_v = max(abs(each.cell_v - before.cell_v) for each in (*self.held, second))
+        if step > self._usual_c_rate and max(step_v, swing_v) + self._resolution.cell_v < least * step:
+            return True
+        drawn = (abs(before.c_rate) + step) * (second.sample.time_s - before.sample.time_s) / 3600
+        if step_v > max(self._usual_v, _LEAP_V + most * max(step, swing) + _STEEPEST_V_PER_SOC * drawn):
+            return True
         self._usual_c_rate = max(self._usual_c_rate, _BEYOND_SEEN * step)
         self._usual_v = max(self._usual_v, _BEYOND_SEEN * step_v)
         return False
@@ -74,7 +88,8 @@ class Leaps:
         self._usual_c_rate = max(_SEEN_KEPT * self._usual_c_rate, _LEAP_C_RATE)
         self._usual_v = max(_SEEN_KEPT * self._usual_v, _LEAP_V)
 
-    def _mended(self, glitch: Second, before: Second) -> Second:
+    def _mended(self, glitch: Second) -> Second:
+        before = self._believed
         step = glitch.c_rate - before.c_rate
         step *= abs(step) <= self._usual_c_rate
         cell_v = before.cell_v - step * (self._response.resistance_v_per_c or 0.0)

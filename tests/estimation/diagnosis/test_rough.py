@@ -15,7 +15,7 @@ from tests.comparison.missed import seen, soc_figures, trip_by_trip
 from tests.drives import column, estimator
 from tests.estimation.diagnosis.test_faults import DRIVES, faults_of, measured, own
 from tests.estimation.learning.test_learning import LFP
-from tests.faults import changed, during, frozen
+from tests.faults import changed, during, frozen, late
 
 PULSES_A = ([12] * 10 + [0] * 10) * 15
 
@@ -82,6 +82,15 @@ def test_a_measured_drive_is_neither_held_back_nor_smoothed(shared, model):
         assert not made._diagnosis.jitter.noisy
 
 
+@pytest.mark.parametrize("lag_s", [1, 4])
+@pytest.mark.parametrize("name", ["voltage_v", "current_a"])
+def test_a_late_signal_is_neither_a_glitch_nor_a_dc_link(shared, name, lag_s):
+    samples, true_soc = measured(shared, DRIVES["lfp"][0], 4000)
+    made = own("lfp")
+    estimates = [made.step(sample) for sample in late(name, lag_s)(samples)]
+    assert np.abs(column(estimates, "soc") - true_soc).max() < 0.015
+
+
 @pytest.mark.parametrize("held_s", [1, 3])
 def test_noise_is_taken_off_and_no_charge_is_lost(held_s):
     jitter, rng = Jitter(StepResponse()), np.random.default_rng(0)
@@ -112,8 +121,8 @@ def test_a_decaying_dc_link_is_not_the_pack(tau_s):
         for n, each in enumerate(samples[400:600])
     ]
     made, estimates = lfp_run([*samples[:400], *link])
-    assert {each.status for each in estimates[415:]} == {Status.STALE}
-    assert tau_s < 60 or "open contactors" in estimates[415].reason
+    assert {each.status for each in estimates[420:]} == {Status.STALE}
+    assert tau_s < 60 or "open contactors" in estimates[420].reason
     assert made.snapshot()["soc"] == pytest.approx(estimates[399].soc, abs=0.002)
     assert [made.step(each) for each in samples[600:]][-1].status is Status.OK
 
