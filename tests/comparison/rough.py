@@ -1,4 +1,4 @@
-"""Packs whose signals are noisy, filtered, glitch, wake with defaults, or are measured behind the contactors."""
+"""Packs whose signals are noisy or filtered, glitch, wake with defaults, or come from the DC link."""
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
