@@ -6,16 +6,17 @@ from functools import cache
 import numpy as np
 import pytest
 
+from bmsd.estimation.diagnosis.first_readings import FirstReadings
 from bmsd.estimation.diagnosis.jitter import Jitter
 from bmsd.estimation.diagnosis.sensors import StepResponse
-from bmsd.estimation.types import Sample, Status
+from bmsd.estimation.types import Status
 from bmsd.simulation import Scenario
 from tests.comparison import rough
 from tests.comparison.missed import seen, soc_figures, trip_by_trip
 from tests.drives import column, estimator
 from tests.estimation.diagnosis.test_faults import DRIVES, faults_of, measured, own
 from tests.estimation.learning.test_learning import LFP
-from tests.faults import changed, during, frozen, late
+from tests.faults import changed, during, late
 
 PULSES_A = ([12] * 10 + [0] * 10) * 15
 
@@ -51,7 +52,7 @@ def with_noise(samples, sigma_a):
     ],
 )
 def test_a_glitch_in_a_charge_leaves_no_trace(glitch, seconds):
-    samples = lfp_samples(0.5, -8, 700)
+    samples = lfp_samples(0.5, -4, 700)
     rough_samples = during(during(samples, 500, 500 + seconds, glitch), 900, 900 + seconds, glitch)
     (clean, expected), (made, estimates) = lfp_run(samples), lfp_run(rough_samples)
     assert column(estimates, "soc") == pytest.approx(column(expected, "soc"), abs=0.002)
@@ -134,16 +135,21 @@ def test_a_relaxing_cell_is_no_dc_link(shared, name):
     assert all(made.step(sample).status is not Status.STALE for sample in samples)
 
 
-@pytest.mark.parametrize("default_s", [2, 12])
-def test_a_waking_controllers_default_voltage_is_no_wrong_count(default_s):
-    samples = lfp_samples(0.5, 0, 0)
-    first = during(
-        samples, 0, default_s, lambda some: frozen("voltage_v")([some[0]._replace(voltage_v=42.0), *some])[1:]
-    )
-    days = [Sample(86_400 * day + each.time_s, *each[1:]) for day in range(8) for each in first]
-    _, estimates = lfp_run(days)
-    assert {each.fault for each in estimates[299::300]} == {None}
-    assert estimates[-1].soc == pytest.approx(0.4, abs=0.15)
+@pytest.mark.parametrize(
+    ("first", "seconds", "then", "disproved"),
+    [
+        ((0.0, 3.0), 2, (0.0, 3.3), True),
+        ((0.0, 3.0), 20, (0.0, 3.3), True),
+        ((-2.0, 3.3), 3, (0.0, 3.3), True),
+        ((0.0, 3.3), 3, (2.0, 3.1), False),  # a load begins
+        ((-2.0, 3.5), 3, (0.0, 3.3), False),  # a charge ends
+        ((0.0, 3.0), 40, (0.0, 3.3), False),
+    ],
+)
+def test_first_readings_count_until_one_signal_moves_alone(first, seconds, then, disproved):
+    readings = FirstReadings()
+    found = [readings.disproved(*each, 1) for each in [first] * seconds + [then] * 3]
+    assert found == [False] * seconds + [disproved, False, False]
 
 
 @pytest.mark.slow
