@@ -42,8 +42,7 @@ class Leaps:
         if time_s - self._aged_s > _SEEN_S:
             self._age(time_s)
         usual, earlier = self._is_usual(second), self.held
-        # From a stale first reading, the leap is to the truth.
-        if (earlier or not usual) and self._unanswered(second) and time_s - self._woke_s > STALE_S:
+        if (earlier or (not usual and not self._may_be_the_truth(second))) and self._unanswered(second):
             # Even after it has returned, the answer may only be late.
             if len(earlier) <= MAX_LAG_S if usual else self._is_rare(time_s):
                 earlier.append(second)
@@ -59,6 +58,11 @@ class Leaps:
             abs(second.c_rate - before.c_rate) <= self._usual_c_rate
             and abs(second.cell_v - before.cell_v) <= self._usual_v
         )
+
+    def _may_be_the_truth(self, second: Second) -> bool:
+        """After a stale first voltage, or a default current."""
+        risen = abs(second.c_rate) - abs(self._believed.c_rate) > self._usual_c_rate
+        return second.sample.time_s - self._woke_s <= STALE_S and not risen
 
     def _unanswered(self, second: Second) -> bool:
         """An answered leap is usual from then on."""

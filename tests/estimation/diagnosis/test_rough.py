@@ -61,6 +61,12 @@ def test_a_glitch_in_a_charge_leaves_no_trace(glitch, seconds):
     assert made.lifetime.lifetime_charged_ah == pytest.approx(clean.lifetime.lifetime_charged_ah, rel=0.02)
 
 
+def test_a_glitch_of_the_current_is_dropped_in_the_first_seconds_too():
+    samples = lfp_samples(0.5, 0, 100)[300:]
+    _, estimates = lfp_run(during(samples, 4, 7, changed("current_a", lambda _: 327.0)))
+    assert estimates[-1].soc == pytest.approx(lfp_run(samples)[1][-1].soc, abs=0.001)
+
+
 def test_a_leap_that_lasts_is_counted_in_full():
     made, estimates = lfp_run(
         during(lfp_samples(0.5, 0, 100), 350, 400, changed("current_a", lambda _: 80.0))
