@@ -51,7 +51,8 @@ class Diagnosis:
         self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
-        self.leaps, self.jitter = Leaps(self.response, self._resolution, self.lag), Jitter(self.response)
+        self.leaps = Leaps(self.response, self._resolution, self.lag)
+        self.jitter = Jitter(self.response, reference.step_resistance(0.5, 25.0) if reference else None)
         self._first = FirstReadings()
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
         self._agreement = Agreement(reference, series) if reference else None

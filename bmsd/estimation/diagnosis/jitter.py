@@ -6,6 +6,7 @@ The voltage does not answer those steps, so they would teach every measure of re
 from bmsd.estimation.diagnosis.sensors import StepResponse
 
 _LEAST_C_RATE, _HARMLESS_C_RATE, _MOST_C_RATE = 0.005, 0.02, 0.3  # of a turn
+_HYBRID_V_PER_C = 0.025
 _SAME, _SLOWEST_S = 1e-9, 4
 _RATE_READINGS, _NOISY_RATE = 10, 0.5  # white noise turns in two readings of three, and a drive in one
 _ANSWERS, _NOISY_ANSWERED = (0.4, 2.0), 0.5
@@ -16,8 +17,10 @@ _SMOOTHED_READINGS, _REPAID_S = 10, 30
 
 
 class Jitter:
-    def __init__(self, response: StepResponse) -> None:
+    def __init__(self, response: StepResponse, expected_v_per_c: float | None) -> None:
         self._response = response
+        # Real turns this small hardly move a hybrid's voltage, and beside its steps noise does no harm.
+        self._watching = expected_v_per_c is None or expected_v_per_c > _HYBRID_V_PER_C
         self._last = (0.0, 0.0, 0.0, 0.0)  # current and voltage, and the change of each
         self._waited_s = 0
         self.forget()
@@ -43,7 +46,7 @@ class Jitter:
             rise *= self._waited_s <= _SLOWEST_S
             self._last, self._waited_s = (c_rate, cell_v, rise, rise_v), 0
             self._rate *= 1 - 1 / _RATE_READINGS
-            if rise * last_rise < 0:
+            if rise * last_rise < 0 and self._watching:
                 self._turn(min(abs(rise), abs(last_rise)), rise - last_rise, last_rise_v - rise_v)
         if self._noisy_s <= 0:
             self._mean_c_rate = c_rate

@@ -100,7 +100,7 @@ def test_a_late_signal_is_neither_a_glitch_nor_a_dc_link(shared, name, lag_s):
 
 @pytest.mark.parametrize("held_s", [1, 3])
 def test_noise_is_taken_off_and_no_charge_is_lost(held_s):
-    jitter, rng = Jitter(StepResponse()), np.random.default_rng(0)
+    jitter, rng = Jitter(StepResponse(), None), np.random.default_rng(0)
     noise = rng.normal(0, 0.05, 1500)
     true = np.where(np.arange(1500) < 1000, 0.2, 1.0)
     smooth = np.array(
