@@ -1,5 +1,7 @@
 """Ordinary faults, as changes to a log's samples."""
 
+from math import exp
+
 from bmsd.estimation.types import InputFault
 
 
@@ -24,6 +26,23 @@ def late(name, seconds):
         return [sample._replace(**{name: two / 2}) for sample, two in zip(samples, earlier, strict=True)]
 
     return delay
+
+
+def filtered(name, tau_s):
+    def smooth(samples):
+        value, gain = getattr(samples[0], name), 1 - exp(-1 / tau_s)
+        return [
+            sample._replace(**{name: (value := value + gain * (getattr(sample, name) - value))})
+            for sample in samples
+        ]
+
+    return smooth
+
+
+def held(name, seconds):
+    return lambda samples: [
+        sample._replace(**{name: getattr(samples[n - n % seconds], name)}) for n, sample in enumerate(samples)
+    ]
 
 
 def during(samples, start, stop, fault):

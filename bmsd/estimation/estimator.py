@@ -163,7 +163,7 @@ class Estimator:
         soc = self._span.soc if self._span else soc
         learned, health = self._diagnosis.sound or (method.snapshot(), method.health)
         snapshot = Snapshot.model_construct(
-            version=7,
+            version=8,
             model=self._model.digest,
             method=self._method_name,
             capacity_ah=self.capacity_ah,
@@ -231,9 +231,8 @@ class Estimator:
             self.advisor.usage.restore(saved.drive)
         if method.learner:
             self._adopt(method.learner.cell)
-        method.widen(saved.diagnosis.doubt_sigma)
         self._diagnosis.restore(
-            saved.diagnosis, same_pack=same_model and (saved.capacity_ah, saved.series) == pack
+            saved.diagnosis, method, same_pack=same_model and (saved.capacity_ah, saved.series) == pack
         )
         self.lifetime, self.last_full = lifetime, LastFull(saved.last_full_unix_s)
         self._display.value = saved.soc_display
@@ -298,7 +297,7 @@ class Estimator:
 
     def _begin_span(self, first: Second) -> Span | None:
         calm = self._diagnosis.calm and self._inputs.calm and self._display.calm
-        calm = calm and not self._diagnosis.jitter.noisy  # a span is published and recorded unsmoothed
+        calm = calm and self._diagnosis.passes_signals  # a span is published and recorded as it comes
         if calm and self._latest and self._latest.soc is not None and (outlook := self._method.outlook()):
             self._span = Span(first, self._latest, outlook, self.capacity_ah, self.series)
         return self._span
@@ -403,7 +402,7 @@ class Estimator:
             estimate.soh_window_progress, estimate.soh_trigger_progress = progress
         if resistance:
             estimate.resistance_ohm = resistance * self.series / self.capacity_ah
-            estimate.voltage_lag_s = diagnosis.lag.seconds
+            estimate.voltage_lag_s = diagnosis.lag.mean_s
         return self._with_health(estimate)
 
     def _with_health(self, estimate: Estimate) -> Estimate:

@@ -30,8 +30,8 @@ class _OfPack(BaseModel):
 class Snapshot(_OfPack):
     # 2 added `learner`, `pack` and `last_full_unix_s`; 3 `diagnosis`, and a deviation in the SOH history;
     # 4 the filter's `candidates`, and the learner's `young`; 5 the filter's `given_soc` and `heeded_soh`;
-    # 6 its `rest_v`; 7 its `changed_v`.
-    version: Literal[1, 2, 3, 4, 5, 6, 7]
+    # 6 its `rest_v`; 7 its `changed_v`; 8 the diagnosis's `filter_s`, `hold_s` and doubt of `series`.
+    version: Literal[1, 2, 3, 4, 5, 6, 7, 8]
     model: str
     method: str
     soc: Fraction | None

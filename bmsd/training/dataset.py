@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bmsd.errors import InputError
+from bmsd.estimation.diagnosis.lag import Lag
 from bmsd.estimation.health.classes import CLASS_WIDTH
 from bmsd.estimation.model import Cell, Floats, Range
 from bmsd.logs.table import Table, each_second
@@ -119,9 +120,10 @@ def _runs(file: int, table: Table, capacity_ah: float, series: int, usual_soh: f
     typical_v = np.nanmedian(np.where(table.voltage_v > 0, table.voltage_v, np.nan))
     table = table[~np.isnan(table.current_a) & (np.abs(table.voltage_v / typical_v - 1) < 0.5)]
     edges = [0, *(np.flatnonzero(np.diff(table.time_s) > _MAX_DROPOUT_S + 1) + 1), len(table)]
+    lag = Lag()
     for start, stop in pairwise(edges):
         part = table[start:stop]
-        c_rate = part.current_a / capacity_ah
+        c_rate, cell_v = _aligned(lag, part.current_a / capacity_ah, part.voltage_v / series)
         # A label that stands at 0 while current flows has been clipped, and is not the SOC.
         clipped = (part.soc == 0) & (np.roll(part.soc, 1) == 0) & (np.abs(c_rate) > 0.05)
         soc = np.where(clipped, np.nan, part.soc)
@@ -129,13 +131,19 @@ def _runs(file: int, table: Table, capacity_ah: float, series: int, usual_soh: f
             yield Run(
                 file,
                 c_rate,
-                part.voltage_v / series,
+                cell_v,
                 _held(part.temperature_c, np.nan),
                 soc,
                 _held(part.capacity_ah / capacity_ah, usual_soh),
                 part.speed_kmh,
                 part.motor_load,
             )
+
+
+def _aligned(lag: Lag, c_rates: Floats, volts: Floats) -> Floats:
+    """As the estimator will give them to the model."""
+    lag.interrupt()
+    return np.array(list(map(lag.align, c_rates.tolist(), volts.tolist()))).reshape(-1, 2).T.copy()
 
 
 def _labelled(runs: list[Run], column: str) -> Floats:

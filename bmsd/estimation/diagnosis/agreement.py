@@ -68,8 +68,13 @@ class Verdict(NamedTuple):
     series: int = 0
     soh: float = 1.0
     soc: Belief | None = None  # with that many cells
-    soc_doubt: float = 0.0
+    series_doubt: float = 0.0  # of the SOC
+    capacity_doubt: float = 0.0  # of the SOC, from the charge that was counted lately
     soh_doubt: float = 0.0
+
+    @property
+    def soc_doubt(self) -> float:
+        return hypot(self.series_doubt, self.capacity_doubt)
 
 
 class Agreement:
@@ -218,7 +223,8 @@ class Agreement:
             series=int(self._counts[best]),
             soh=abs(float(self._sohs[unusual.argmax()])),
             soc=Belief(min(max(float(socs[best]), 0.0), 1.0), hypot(sigmas[best], 0.15 * furthest)),
-            soc_doubt=sqrt(count_share * (miscounted @ apart**2) + capacity_share * (unusual @ counted**2)),
+            series_doubt=sqrt(count_share * (miscounted @ apart**2)),
+            capacity_doubt=sqrt(capacity_share * (unusual @ counted**2)),
             soh_doubt=sqrt(capacity_share * (unusual @ (self._sohs.clip(0, 2) - soh) ** 2)),
         )
 
@@ -270,7 +276,11 @@ class Agreement:
         weights = (widths + slack) ** -2
         total = weights.sum(axis=0)
         now = (weights * (read - since)).sum(axis=0) / total
-        socs = np.clip(now + since, *_POSSIBLE_SOCS)
+        # One sharp reading that is wrong would put all the other rows past full or empty.
+        lowest, highest = _POSSIBLE_SOCS[0] - since.min(axis=0), _POSSIBLE_SOCS[1] - since.max(axis=0)
+        nows = np.array([now, np.minimum(np.maximum(now, lowest), highest)])
+        laid_socs = nows[:, None] + since
+        socs = np.clip(laid_socs, *_POSSIBLE_SOCS)
         rows, last = np.arange(len(drawn))[:, None], len(SOC_GRID) - 1
         low_v, high_v = (
             curves_v[rows, np.rint((socs + side - LOWEST_SOC) / SOC_STEP).astype(int).clip(0, last)]
@@ -279,9 +289,10 @@ class Agreement:
         volts = np.outer(volts, self._volt_shares - 1)
         slacks_v = slacks_v[:, None] + self._reference.level_slack_v
         misses = np.maximum(np.maximum(low_v - volts, volts - high_v) - slacks_v, 0.0) / errors_v[:, None]
-        beyond = np.maximum(np.abs(now + since - socs) - slack, 0.0) / 0.02
-        costs = 2.5 * np.log1p((misses**2 + beyond**2) / 4).sum(axis=0)
-        return now, np.hypot(1 / np.sqrt(weights.max(axis=0)), 0.02), costs
+        beyond = np.maximum(np.abs(laid_socs - socs) - slack, 0.0) / 0.02
+        costs = 2.5 * np.log1p((misses**2 + beyond**2) / 4).sum(axis=1)
+        now = np.where(costs[1] < costs[0], nows[1], now)
+        return now, np.hypot(1 / np.sqrt(weights.max(axis=0)), 0.02), costs.min(axis=0)
 
 
 def _hypotheses(reference: Reference, series: int) -> list[tuple[float, float]]:

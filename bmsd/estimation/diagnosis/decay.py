@@ -2,7 +2,7 @@
 
 from math import inf
 
-from bmsd.estimation.diagnosis.lag import MAX_LAG_S
+from bmsd.estimation.diagnosis.timing import MAX_LAG_S
 from bmsd.estimation.narx.rest import QUIET_C_RATE
 
 DECAYING = "the voltage is falling away with no current, as behind open contactors; map the pack's own side"

@@ -13,12 +13,13 @@ from bmsd.estimation.diagnosis.first_readings import FirstReadings
 from bmsd.estimation.diagnosis.gauge import Gauge
 from bmsd.estimation.diagnosis.idle import Idle
 from bmsd.estimation.diagnosis.jitter import Jitter
-from bmsd.estimation.diagnosis.lag import MAX_LAG_S, Lag
+from bmsd.estimation.diagnosis.lag import Lag
 from bmsd.estimation.diagnosis.leaps import Leaps
 from bmsd.estimation.diagnosis.liveness import StillCurrent, StillVoltage
 from bmsd.estimation.diagnosis.recount import Recount
 from bmsd.estimation.diagnosis.reference import Reference
 from bmsd.estimation.diagnosis.sensors import CurrentSign, Resolution, StepResponse
+from bmsd.estimation.diagnosis.timing import MAX_FILTER_S, MAX_HOLD_S, MAX_LAG_S, Timing
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.types import InputFault, new_tuple
 
@@ -26,7 +27,7 @@ _BLOCK_S = 5
 _SHORT_GAP_S = 30
 _RECENT_S, _STEADY_S = 120, 3
 _LONGEST_HOLD_S = 900  # as between a table's rows
-_UNKNOWN_SIGMA = 0.3
+_UNKNOWN_SIGMA, _MOST_DOUBT = 0.3, 0.5
 _RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
 _FRESH_STEPS, _MOST_BLOCK_RATIO = 10, 1.7
 _STUCK_TEMPERATURE_S, _OTHER_SEASON = 1200, log(1.8)
@@ -39,6 +40,10 @@ class Saved(BaseModel):
     doubt_sigma: Annotated[float, Field(ge=0, le=1)] = 0.0
     setting: InputFault | None = None
     lag_s: Annotated[float, Field(ge=-MAX_LAG_S, le=MAX_LAG_S)] = 0.0
+    filter_s: Annotated[float, Field(ge=-MAX_FILTER_S, le=MAX_FILTER_S)] = 0.0
+    hold_s: Annotated[int, Field(ge=-MAX_HOLD_S, le=MAX_HOLD_S)] = 0
+    other_series: int = 0  # that would fit too
+    series_doubt: Annotated[float, Field(ge=0, le=1)] = 0.0  # that this puts on the SOC
     evidence: list[float] = Field(default_factory=list)
 
 
@@ -47,7 +52,8 @@ class Diagnosis:
 
     def __init__(self, reference: Reference | None, capacity_ah: float, series: int) -> None:
         self._reference, self._capacity_ah, self._series = reference, capacity_ah, series
-        self.lag, self.response, self._sign = Lag(), StepResponse(), CurrentSign()
+        self.lag = Lag(reference.step_answer()) if reference else Lag()
+        self.response, self._sign = StepResponse(), CurrentSign()
         self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
@@ -81,11 +87,16 @@ class Diagnosis:
         verdict = self._verdict
         if self._idle.doubt_sigma >= verdict.soc_doubt:
             return findings.DRAIN_OR_OFFSET
-        if verdict.miscounted > verdict.unusual_capacity:
+        if verdict.series_doubt > verdict.capacity_doubt:
             return (
                 f"{verdict.series} cells in series would fit too; check `series`, or wait for a longer drive"
             )
         return "the capacity may be far from `capacity_ah`; check it, or wait for a longer drive"
+
+    @property
+    def passes_signals(self) -> bool:
+        """Whether the method is given them as they come."""
+        return not (self.jitter.noisy or self.lag.needed)
 
     def follow(self, reference: Reference) -> None:
         self._reference, self._scale = reference, None
@@ -105,7 +116,7 @@ class Diagnosis:
         voltage.push(c_rate if noise else second.c_rate, second.cell_v, seconds)
         if voltage.suspect or self._signal:
             self.jitter.forget()  # a faulty signal leaves real turns unanswered
-        if noise or self.lag.seconds:
+        if noise or self.lag.needed:
             second = new_tuple(Second, (c_rate, cell_v, temperature_c, sample, seconds))
         current.push(c_rate, cell_v, seconds)
         if voltage.seconds <= seconds:
@@ -147,19 +158,25 @@ class Diagnosis:
     def snapshot(self, soc_sigma: float) -> dict[str, Any]:
         evidence = self._agreement.snapshot() if self._agreement else []
         # The checkpoint's deviation of the SOC is out of date.
-        sigma = min(hypot(self.doubt_sigma, soc_sigma if self.sound else 0.0), 1.0)
+        sigma = hypot(self._uncounted_sigma, self._idle.doubt_sigma, self._verdict.capacity_doubt)
         return {
-            "doubt_sigma": sigma,
+            "doubt_sigma": min(hypot(min(sigma, _MOST_DOUBT), soc_sigma if self.sound else 0.0), 1.0),
             "setting": self._raised,
-            "lag_s": self.lag.seconds,
+            **self.lag.timing._asdict(),
+            "other_series": self._verdict.series,
+            "series_doubt": min(round(self._verdict.series_doubt, 4), _MOST_DOUBT),
             "evidence": evidence,
         }
 
-    def restore(self, saved: Saved, *, same_pack: bool) -> None:
-        self.lag.seconds = round(2 * saved.lag_s) / 2
+    def restore(self, saved: Saved, method: Method, *, same_pack: bool) -> None:
         if self._agreement and same_pack:
             self._agreement.restore(saved.evidence)
             self._raised = saved.setting
+            # It stays a doubt, which the next readings may clear. In the SOC's deviation it would last.
+            self._verdict = Verdict(series=saved.other_series, series_doubt=saved.series_doubt)
+            self._add_doubts()
+        method.widen(hypot(saved.doubt_sigma, saved.series_doubt - self._verdict.series_doubt))
+        self.lag.adopt(Timing(round(2 * saved.lag_s) / 2, saved.filter_s, saved.hold_s))
 
     def _retract(self, method: Method) -> None:
         self.response.interrupt()
@@ -331,7 +348,7 @@ class Diagnosis:
         method.held = verdict.miscounted > _DOUBTED  # a curve learned on the wrong voltages would hide them
         if verdict.soc and self._raised is InputFault.SERIES_MISMATCH:
             method.resume(*verdict.soc, None)
-            self._verdict = verdict._replace(soc_doubt=0.0)
+            self._verdict = verdict._replace(series_doubt=0.0, capacity_doubt=0.0)
 
     def _wrong_setting(
         self, verdict: Verdict, reference: Reference, soc: float, method: Method
@@ -361,4 +378,4 @@ class Diagnosis:
     def _add_doubts(self) -> None:
         self._uncounted_sigma = min(self._uncounted_sigma, _UNKNOWN_SIGMA)
         doubt = hypot(self._uncounted_sigma, self._idle.doubt_sigma, self._verdict.soc_doubt)
-        self.doubt_sigma, self.soh_doubt = min(doubt, 0.5), self._verdict.soh_doubt
+        self.doubt_sigma, self.soh_doubt = min(doubt, _MOST_DOUBT), self._verdict.soh_doubt

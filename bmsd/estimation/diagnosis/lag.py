@@ -1,78 +1,104 @@
-"""The delay between current and voltage, which often come from two controllers, and its removal."""
+"""Current and voltage often come from two controllers. The prompter is made as slow as the other."""
 
 from collections import deque
 
 import numpy as np
 
-MAX_LAG_S = 5
-_TAPS = 2 * MAX_LAG_S + 1
-_SPACINGS = np.abs(np.subtract.outer(np.arange(_TAPS), np.arange(_TAPS)))
+from bmsd.estimation.diagnosis.timing import (
+    IN_STEP,
+    MAX_LAG_S,
+    TAPS,
+    Answer,
+    Timing,
+    held_timing,
+    is_refreshed_each_second,
+)
+
 _FIRST_BATCH_S, _BATCH_S = 20, 240
-_MEMORY_POWER, _LEAST_POWER = 50.0, 0.1  # sums of squared steps of the C-rate
-_CLEAR_SHARE = 0.6  # of the whole answer, that two neighbouring seconds must hold
-_OWN_DELAY_S = 0.1  # a cell's first RC pair
-_CHANGE_S = 0.35  # more than half a step, so that a lag between two steps does not flicker
+_LONGEST_STEP_S = 2 * MAX_LAG_S + 1  # more of a span would show nothing more
+_TYPICAL_ANSWER = (1.0, 0.06, 0.04, 0.03, 0.02, 0.02)
+_REPAID_S = 60
+_SAME = 1e-9
 
 
 class Lag:
-    """Regresses the voltage's steps on the current's, earlier and later, and sees where the answer lies."""
-
-    def __init__(self) -> None:
-        self.seconds = 0.0  # by which the voltage is the later, in halves
-        self._c_rates: deque[float] = deque(maxlen=_BATCH_S + _TAPS)
-        self._volts: deque[float] = deque(maxlen=_BATCH_S + _TAPS)
-        self._auto, self._cross = np.zeros(_TAPS), np.zeros(_TAPS)
-        self._unmeasured_s = 0
+    def __init__(self, own_answer: tuple[float, ...] = _TYPICAL_ANSWER) -> None:
+        """A model may answer more slowly than a typical cell, as one trained on filtered logs does."""
+        self.timing, self.needed = IN_STEP, False
+        self.mean_s = 0.0  # by which the voltage is the later
+        self._answer = Answer(tuple(map(max, own_answer, _TYPICAL_ANSWER)))
+        self._c_rates: deque[float] = deque(maxlen=_BATCH_S + TAPS)
+        self._volts: deque[float] = deque(maxlen=_BATCH_S + TAPS)
         self._batch_s = _FIRST_BATCH_S
         self._could_show = False  # a slow sender's steps are longer than any lag
+        self._owed = 0.0  # the charge that holding the current has left uncounted, in C-rate seconds
+        self._last: tuple[float, float] | None = None  # as aligned
+        self._unmeasured_s = self._held_s = 0
+
+    def adopt(self, timing: Timing) -> None:
+        self._last = self._last if self.needed else None
+        self.timing, self.needed, self.mean_s = timing, timing != IN_STEP, timing.mean_lag_s
 
     def interrupt(self) -> None:
         self._c_rates.clear()
         self._volts.clear()
-        self._unmeasured_s = 0
+        self._unmeasured_s = self._held_s = 0
+        self._last = None
 
     def align(self, c_rate: float, cell_v: float, seconds: int = 1) -> tuple[float, float]:
-        """The earlier of the two is held back."""
-        for _ in range(seconds if seconds < _TAPS else _TAPS):
+        for _ in range(seconds if seconds < _LONGEST_STEP_S else _LONGEST_STEP_S):
             self._c_rates.append(c_rate)
             self._volts.append(cell_v)
             self._unmeasured_s += 1
         if seconds <= MAX_LAG_S:
             self._could_show = True
         if self._unmeasured_s >= self._batch_s:
-            if self._could_show or self.seconds:
+            if self._could_show:
                 self._measure()
             self._unmeasured_s, self._could_show = 0, False
-        if self.seconds > 0:
-            return _before(self._c_rates, self.seconds), cell_v
-        return c_rate, _before(self._volts, -self.seconds) if self.seconds else cell_v
+        if not self.needed:
+            return c_rate, cell_v
+        self._last = self._slowed(*self._delayed())
+        return self._last
 
     def recent_swings(self) -> tuple[float, float]:
         """How far current and voltage have moved, so lately that the other may yet answer."""
-        c_rates, volts = (list(each)[-MAX_LAG_S - 1 :] or [0.0] for each in (self._c_rates, self._volts))
+        recent_s = MAX_LAG_S + abs(self.timing.hold_s)
+        c_rates, volts = (list(each)[-recent_s - 1 :] or [0.0] for each in (self._c_rates, self._volts))
         return max(c_rates) - min(c_rates), max(volts) - min(volts)
 
+    def _delayed(self) -> tuple[float, float]:
+        lag_s = self.timing.lag_s
+        return _before(self._c_rates, max(lag_s, 0.0)), _before(self._volts, max(-lag_s, 0.0))
+
+    def _slowed(self, c_rate: float, cell_v: float) -> tuple[float, float]:
+        if self._last is None:
+            return c_rate, cell_v
+        (last_c_rate, last_v), (_, filter_s, hold_s) = self._last, self.timing
+        if not hold_s:
+            kept = self.timing.filter_kept
+            if filter_s > 0:
+                return c_rate + kept * (last_c_rate - c_rate), cell_v
+            return c_rate, cell_v + kept * (last_v - cell_v)
+        # A reading may equal the last, so none is awaited for long.
+        moved = cell_v - last_v if hold_s > 0 else c_rate - last_c_rate
+        self._held_s = 0 if abs(moved) > _SAME or self._held_s >= abs(hold_s) else self._held_s + 1
+        if hold_s < 0:
+            return c_rate, last_v if self._held_s else cell_v
+        held_c_rate = last_c_rate if self._held_s else c_rate + self._owed / _REPAID_S
+        self._owed += c_rate - held_c_rate
+        return held_c_rate, cell_v
+
     def _measure(self) -> None:
-        count = min(self._unmeasured_s + _TAPS, len(self._volts))
-        steps = np.diff(np.array(self._c_rates)[-count:])
-        inner = steps[MAX_LAG_S:-MAX_LAG_S]
-        if (power := float(inner @ inner)) < _LEAST_POWER / 100:
+        c_rates, volts = np.array(self._c_rates), np.array(self._volts)
+        if not self._answer.add(c_rates, volts, self._unmeasured_s):
             return
-        drops_v = -np.diff(np.array(self._volts)[-count:])
-        kept = _MEMORY_POWER / (_MEMORY_POWER + power)
-        self._auto = kept * self._auto + np.correlate(np.append(inner, np.zeros(_TAPS - 1)), inner)
-        self._cross = kept * self._cross + np.correlate(drops_v, inner)
-        if self._auto[0] < _LEAST_POWER:
-            return
-        answer = np.linalg.solve(self._auto[_SPACINGS] + 0.01 * self._auto[0] * np.eye(_TAPS), self._cross)
-        pairs = answer[:-1] + answer[1:]
-        first = int(pairs.argmax())
-        if pairs[first] <= _CLEAR_SHARE * np.abs(answer).sum():
-            return
-        self._batch_s = min(2 * self._batch_s, _BATCH_S)
-        lag_s = first - MAX_LAG_S + min(max(answer[first + 1] / pairs[first], 0.0), 1.0) - _OWN_DELAY_S
-        if abs(lag_s - self.seconds) > _CHANGE_S:
-            self.seconds = round(2 * lag_s) / 2
+        before, timing = self.timing, held_timing(c_rates, volts)
+        if before.hold_s and not is_refreshed_each_second(volts if before.hold_s > 0 else c_rates):
+            timing = timing or before
+        if timing := timing or self._answer.timing(before):
+            self._batch_s = min(2 * self._batch_s, _BATCH_S)
+            self.adopt(timing)
 
 
 def _before(values: deque[float], seconds: float) -> float:

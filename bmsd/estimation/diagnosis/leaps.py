@@ -2,8 +2,9 @@
 
 from math import inf
 
-from bmsd.estimation.diagnosis.lag import MAX_LAG_S, Lag
+from bmsd.estimation.diagnosis.lag import Lag
 from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
+from bmsd.estimation.diagnosis.timing import MAX_LAG_S
 from bmsd.estimation.learning.memory import STALE_S
 from bmsd.estimation.method import Second
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bmsd.estimation.bias import LABELS_PART
 from bmsd.estimation.circuit import SOC_GRID, Circuit, is_flat, load_circuit
+from bmsd.estimation.diagnosis.timing import MAX_LAG_S
 from bmsd.estimation.learning.cell import LearnedCell
 from bmsd.estimation.model import Floats, Model, Range
 
@@ -112,6 +113,12 @@ class Reference:
         """The volts that a step of 1C takes in its first second."""
         series, *pairs = self.circuit.near(min(max(soc, 0.1), 0.95), temperature_c)[3:7]
         return series + sum((1 - kept) * pair for kept, pair in zip(self.circuit.kept, pairs, strict=True))
+
+    def step_answer(self) -> tuple[float, ...]:
+        """What a step takes off the voltage in each of its first seconds, as a share of the first's."""
+        pairs = list(zip(self.circuit.kept, self.circuit.near(0.5, 25.0)[4:7], strict=True))
+        later = [sum((1 - kept) * kept**n * pair for kept, pair in pairs) for n in range(1, MAX_LAG_S + 1)]
+        return 1.0, *(round(each / self.step_resistance(0.5, 25.0), 3) for each in later)
 
     def errors_v(self, temperature_c: float) -> float:
         return float(np.hypot(self.error_v, self.circuit.near(0.5, temperature_c)[2]))

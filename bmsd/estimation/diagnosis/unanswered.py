@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from bmsd.estimation.diagnosis.lag import MAX_LAG_S
+from bmsd.estimation.diagnosis.timing import MAX_LAG_S
 
 _RAMP_C_RATE = 0.03  # in a second: a step may take several, and anything slower is a drift
 _STOPPED_C_RATE = 0.02

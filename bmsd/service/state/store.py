@@ -10,7 +10,7 @@ from typing import Any
 
 from bmsd.errors import InputError
 
-VERSION = 7
+VERSION = 8
 STATE, LEARNED = "json", "learned"  # a pack's two files, by their suffix
 _LARGEST_BYTES = 4 << 20
 
