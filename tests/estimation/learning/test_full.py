@@ -53,6 +53,7 @@ def test_where_they_are_not_seen_the_deviation_allows_for_a_limit():
 
 
 @pytest.mark.parametrize(("charges_seen", "known_day"), [(True, 14), (False, 15)])
+@pytest.mark.slow
 def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen, known_day):
     habit = {"limit_soc": 0.9, "charges_seen": charges_seen, "full_days": (12,), "days": known_day + 1}
     made, _, table, standing, socs = lived(**habit, trip_socs=(0.1, 0.15))
@@ -63,6 +64,7 @@ def test_one_charge_without_the_limit_outranks_a_dozen_with_it(charges_seen, kno
 
 
 @pytest.mark.parametrize("hours", [0.3, 24])
+@pytest.mark.slow
 def test_a_voltage_that_reads_high_for_a_while_does_not_raise_full(hours):
     _, table, build = owned(Habit(**BUSY | {"trip_socs": (0.1, 0.15), "days": 16}), HIGH_NICKEL)
     high = np.abs(table.time_s - 11 * DAY_S - 3600 * (6.9 + hours / 2)) < 1800 * hours

@@ -67,6 +67,7 @@ def test_a_bus_whose_charges_are_never_seen_makes_no_offset_of_its_load(shared):
     assert (rmse < 3, ok > 95, wrong < 1) == (True, True, True)
 
 
+@pytest.mark.slow
 def test_a_bus_whose_charges_leave_no_sign_of_full_is_not_trusted_after_a_night(shared):
     (*_, wrong), estimator = asleep(shared, "scut-bus8", 250_000)
     assert wrong < 1

@@ -118,6 +118,7 @@ def test_a_pack_that_is_only_ever_near_empty_is_sure_there():
     assert errors[-1] < 200 * estimates[-1].soc_sigma < 14
 
 
+@pytest.mark.slow
 def test_small_steps_under_a_coarse_voltage_do_not_wipe_out_the_resistance():
     pack = Pack(series=4, step_v=0.1, temperature_c=25, soc=0.8)
     run(
