@@ -109,9 +109,8 @@ def _try_log(pack: PackConfig, log: Path, options: TableOptions) -> None:
         note(f"{log}: for {seconds_with} s, {reason}")
     if last.voltage_lag_s:
         which = "later" if last.voltage_lag_s > 0 else "earlier"
-        note(
-            f"{log}: the voltage comes {abs(last.voltage_lag_s):g} s {which} than the current; it is aligned"
-        )
+        apart = f"{abs(last.voltage_lag_s):g} s {which}"
+        note(f"{log}: the voltage comes {apart} than the current, on average; it is aligned")
     if last.resistance_ohm is None:
         note(f"{log}: has no steps of current, so the current's sign is untested")
     show(f"{log}: {seconds} s, ending at SOC {last.soc:.1%}")

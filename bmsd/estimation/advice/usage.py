@@ -18,8 +18,8 @@ class Usage:
         self.use(circuit)
         self.c_rates = [0.0, 0.0, 0.0, 0.0]  # through the series resistor and each pair's
         self._last_v: float | None = None
-        # Sums over the current's steps, each term times the step: see `resistance_scale`.
-        self._steps = (0.0,) * 7
+        # Sums over the current's steps: see `resistance_scale`.
+        self._steps = (0.0,) * 8
         self.mean_c_rate = 0.0
         self._mean_age_s = self._charging_s = 0
         self._drive_c_rate, self._sustained_c_rate, self._typical_peak_c_rate = map(float, typical_drive)
@@ -38,15 +38,16 @@ class Usage:
 
         step, last_v, self._last_v = c_rate - last, self._last_v, cell_v
         if last_v is not None and not -_MIN_STEP_C_RATE < step < _MIN_STEP_C_RATE:
-            power, kept, sums = step * step, _STEP_MEMORY, self._steps
+            power, drop_v, kept, sums = step * step, last_v - cell_v, _STEP_MEMORY, self._steps
             self._steps = (
                 kept * sums[0] + power,
                 kept * sums[1] + step * a,
                 kept * sums[2] + step * b,
                 kept * sums[3] + step * c,
-                kept * sums[4] + step * (last_v - cell_v),
+                kept * sums[4] + step * drop_v,
                 kept * sums[5] + power * temperature_c,
                 kept * sums[6] + power * soc,
+                kept * sums[7] + drop_v * drop_v,
             )
 
         if (drawn := min(c_rate * seconds, _DRIVE_MEMORY)) > 0:
@@ -76,7 +77,7 @@ class Usage:
             self._mean_age_s = self._charging_s = 0
 
     def forget_steps(self) -> None:
-        self._last_v, self._steps = None, (0.0,) * 7
+        self._last_v, self._steps = None, (0.0,) * 8
 
     def snapshot(self) -> list[float]:
         """How the pack is driven, so that its energy is right at once after a restart."""
@@ -118,13 +119,15 @@ class Usage:
         after the pack has cooled overnight. Until there are steps, it is what the model expects at this SOH.
         """
         expected = self._circuit.ageing(soh)
-        *moves, drop_v, temperature_c, soc = self._steps
+        *moves, drop_v, temperature_c, soc, drop_power = self._steps
         power = moves[0]
-        if not power:
+        if drop_v <= 0:
             return expected
         resistances = self._circuit.near(soc / power, temperature_c / power)[3:]
         modelled_v = sum(r * move for r, move in zip(resistances, moves * 2, strict=True)) / 2
         if modelled_v <= 0:
             return expected
-        trust = power / (power + _PRIOR_STEP_POWER)
-        return min(max(trust * drop_v / modelled_v + (1 - trust) * expected, 0.2), 10.0)
+        # Signals that are out of step pull the slope down, by as much as they leave unexplained.
+        least, explained = drop_v / modelled_v, drop_v * drop_v / (power * drop_power)
+        measured, trust = min(max(expected, least), least / explained), power / (power + _PRIOR_STEP_POWER)
+        return min(max(trust * measured + (1 - trust) * expected, 0.2), 10.0)

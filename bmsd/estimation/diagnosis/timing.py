@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from bmsd.estimation.model import Floats
 
-MAX_LAG_S, MAX_FILTER_S, MAX_HOLD_S = 5, 10.0, 15
+MAX_LAG_S, MAX_FILTER_S, MAX_HOLD_S = 5, 10.0, 30
 TAPS = 26  # seconds of the answer to a step, the first MAX_LAG_S of them before it
 
 _NEAR = slice(2 * MAX_LAG_S + 1)
 _FILTERS_S = (1.0, 1.4, 2.0, 2.5, 3.0, 4.0, 5.0, 7.0, MAX_FILTER_S)
 _MEMORY_POWER, _LEAST_POWER = 50.0, 0.1  # sums of squared steps of the C-rate
 _RIDGE = 0.001
-_CLEAR_SHARE = 0.9  # of what any answer at all would explain
+_CLEAR_SHARE, _FAIR_SHARE = 0.9, 0.7  # of what any answer at all would explain
+_LOST_SHARE = 0.5
 _FILTER_GAIN, _CHANGE_GAIN = 0.06, 0.02  # that a filter must bring, and any change
+_LAG_GAIN_PER_S = 0.01  # under regular pulses, a wrong sign fits as well as half a period of lag
 _SAME = 1e-9
 _FEWEST_REFRESHES, _FEWEST_LARGE_STEPS = 8, 2.5
 _MOST_REFRESHED_SHARE, _COARSE_COUNTS = 0.6, 2.5
@@ -71,15 +73,20 @@ class Answer:
         return True
 
     def timing(self, before: Timing) -> Timing | None:
-        """None unless one is clear."""
+        """None unless one is clear. The sign may be either, and is for others to judge."""
         if (power := self._auto.diagonal()[_NEAR].min()) < _LEAST_POWER:
             return None
         answers, auto, cross = _answers(self._own), self._auto + _RIDGE * power * np.eye(TAPS), self._cross
-        explained = np.maximum(answers @ cross, 0.0) ** 2 / ((answers @ auto) * answers).sum(axis=1)
+        explained = (answers @ cross) ** 2 / ((answers @ auto) * answers).sum(axis=1)
         changed = (before.lag_s != _LAGS_S) | (bool(before.filter_s) != _FILTERED)
-        best = int((explained / (1 + _FILTER_GAIN * _FILTERED + _CHANGE_GAIN * changed)).argmax())
+        gains = _FILTER_GAIN * _FILTERED + _CHANGE_GAIN * changed + _LAG_GAIN_PER_S * np.abs(_LAGS_S)
+        best = int((explained / (1 + gains)).argmax())
         explicable = cross[_NEAR] @ np.linalg.solve(auto[_NEAR, _NEAR], cross[_NEAR])
-        return _TIMINGS[best] if explained[best] > _CLEAR_SHARE * explicable else None
+        # A current that is a mean over some seconds fits none well, but one far better than the rest.
+        lost = explained[~changed].max(initial=0.0) < _LOST_SHARE * explained[best]
+        return (
+            _TIMINGS[best] if explained[best] > (_FAIR_SHARE if lost else _CLEAR_SHARE) * explicable else None
+        )
 
 
 @lru_cache(maxsize=16)

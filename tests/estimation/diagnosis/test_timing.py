@@ -7,6 +7,7 @@ import pytest
 
 from bmsd.estimation.diagnosis.lag import Lag
 from bmsd.estimation.diagnosis.timing import IN_STEP, Timing
+from bmsd.estimation.types import InputFault
 from bmsd.logs.table import Table
 from bmsd.training.dataset import training_set
 from bmsd.training.rows import Log
@@ -51,7 +52,7 @@ def test_the_limits_are_those_of_prompt_signals(drive, timing):
 
     (again := own("nmc", borrowed=True)).restore(json.loads(json.dumps(made.snapshot())))
     saved = again.snapshot()["diagnosis"]
-    assert [saved[name] for name in Timing._fields] == pytest.approx(timing, rel=0.2)
+    assert [saved.get(name, 0) for name in Timing._fields] == pytest.approx(timing, rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +85,20 @@ def test_no_charge_is_lost_and_a_mended_signal_is_left_alone(drive, timing):
 def test_other_flaws_are_not_taken_for_one_of_timing(drive, change):
     samples = change(drive)
     assert np.array_equal(aligned(Lag(), samples)[:, 0], column(samples, "current_a") / 120)
+
+
+@pytest.mark.parametrize("change", [late("voltage_v", 12), late("current_a", 9), held("voltage_v", 60)])
+def test_signals_too_far_apart_to_match_do_not_lower_the_resistance_behind_the_limits(drive, change):
+    made = own("nmc", borrowed=True)
+    scales = [made.step(sample) and made.advisor.usage.resistance_scale(1.0) for sample in change(drive)]
+    assert min(scales[300:]) > 0.7
+
+
+def test_a_wrong_sign_is_named_through_a_lag(drive):
+    made = own("nmc", borrowed=True)
+    samples = changed("current_a", lambda amps: -amps)(late("voltage_v", 4)(drive))
+    assert faults_of([made.step(sample) for sample in samples][300:]) == {InputFault.CURRENT_REVERSED}
+    assert made.snapshot()["diagnosis"]["lag_s"] == 4
 
 
 def test_a_model_is_trained_on_the_signals_that_it_will_be_given(shared):
