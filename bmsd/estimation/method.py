@@ -112,13 +112,16 @@ class Method(ABC):
     def retract(self) -> None:  # noqa: B027
         """The readings since the last gap were not the pack's."""
 
+    def realign(self) -> None:  # noqa: B027
+        """Current and voltage were out of step until now, so running means of them would mislead."""
+
     def widen(self, soc_sigma: float) -> None:
         """Allow for so much charge that was not counted."""
         if soc_sigma and self.soc is not None:
             self.resume(self.soc, hypot(self.soc_sigma or 0.0, soc_sigma), None)
 
     def recount(self, soc: float) -> None:
-        """Take back what a faulty voltage did to the SOC. Some of that may have been right."""
+        """Take back what a faulty signal did to the SOC. Some of that may have been right."""
         if self.soc is not None:
             self.resume(soc, hypot(self.soc_sigma or 0.0, (soc - self.soc) / 2), None)
 

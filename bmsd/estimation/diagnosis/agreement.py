@@ -139,8 +139,11 @@ class Agreement:
     def retract(self) -> None:
         """Forget a window whose first readings have proved false."""
         if self._window_s <= 2 * _SHORT_GAP_S:
-            self._rows, self._now, self._c_rates = [], np.zeros_like(self._past), [0.0, 0.0, 0.0]
-            self._close_window()
+            self.forget_window()
+
+    def forget_window(self) -> None:
+        self._rows, self._now, self._c_rates = [], np.zeros_like(self._past), [0.0, 0.0, 0.0]
+        self._close_window()
 
     def _close_window(self) -> None:
         """What it showed is kept."""
@@ -212,8 +215,9 @@ class Agreement:
         if self._reference.counted_from_full:
             reach = min(reach, abs(1 - soc))
         counted = np.minimum(np.hypot(apart, sigmas), reach * np.abs(1 / self._sohs - 1 / soh))
-        # An alternative that is no likelier than it began adds nothing.
-        count_share, capacity_share = _beyond(miscounted, 0.07), _beyond(unusual, 0.3)
+        # An alternative that is hardly likelier than it began adds nothing.
+        count_share = _beyond(miscounted, max(1.4 * self._reference.count_odds, 0.07))
+        capacity_share = _beyond(unusual, 0.3)
         return Verdict(
             miscounted=float(miscounted.sum()),
             reversed=float(chances @ self._reversed),

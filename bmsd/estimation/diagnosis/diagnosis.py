@@ -18,7 +18,8 @@ from bmsd.estimation.diagnosis.leaps import Leaps
 from bmsd.estimation.diagnosis.liveness import StillCurrent, StillVoltage
 from bmsd.estimation.diagnosis.recount import Recount
 from bmsd.estimation.diagnosis.reference import Reference
-from bmsd.estimation.diagnosis.sensors import CurrentSign, Resolution, StepResponse
+from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
+from bmsd.estimation.diagnosis.sign import CurrentSign
 from bmsd.estimation.diagnosis.timing import MAX_FILTER_S, MAX_HOLD_S, MAX_LAG_S, Timing
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.types import InputFault, new_tuple
@@ -32,6 +33,7 @@ _RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
 _FRESH_STEPS, _MOST_BLOCK_RATIO = 10, 1.7
 _STUCK_TEMPERATURE_S, _OTHER_SEASON = 1200, log(1.8)
 _REVERSED_UNSEEN_S = 90
+_REALIGNED_S = 1.0
 
 
 class Saved(BaseModel):
@@ -53,7 +55,8 @@ class Diagnosis:
     def __init__(self, reference: Reference | None, capacity_ah: float, series: int) -> None:
         self._reference, self._capacity_ah, self._series = reference, capacity_ah, series
         self.lag = Lag(reference.step_answer()) if reference else Lag()
-        self.response, self._sign = StepResponse(), CurrentSign()
+        self.response = StepResponse()
+        self._sign = CurrentSign(self.response)
         self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
@@ -110,7 +113,10 @@ class Diagnosis:
         c_rate, cell_v, temperature_c, sample, seconds = second
         if self._first.disproved(c_rate, cell_v, seconds):
             self._retract(method)
+        lag_s = self.lag.mean_s
         c_rate, cell_v = self.lag.align(c_rate, cell_v, seconds)
+        if abs(self.lag.mean_s - lag_s) >= _REALIGNED_S:
+            method.realign()
         noise = self.jitter.noise(c_rate, cell_v, seconds)
         c_rate -= noise
         voltage.push(c_rate if noise else second.c_rate, second.cell_v, seconds)
@@ -159,14 +165,15 @@ class Diagnosis:
         evidence = self._agreement.snapshot() if self._agreement else []
         # The checkpoint's deviation of the SOC is out of date.
         sigma = hypot(self._uncounted_sigma, self._idle.doubt_sigma, self._verdict.capacity_doubt)
-        return {
-            "doubt_sigma": min(hypot(min(sigma, _MOST_DOUBT), soc_sigma if self.sound else 0.0), 1.0),
-            "setting": self._raised,
+        series_doubt = min(round(self._verdict.series_doubt, 4), _MOST_DOUBT)
+        return Saved.model_construct(
+            doubt_sigma=min(hypot(min(sigma, _MOST_DOUBT), soc_sigma if self.sound else 0.0), 1.0),
+            setting=self._raised,
+            other_series=self._verdict.series if series_doubt else 0,
+            series_doubt=series_doubt,
+            evidence=evidence,
             **self.lag.timing._asdict(),
-            "other_series": self._verdict.series,
-            "series_doubt": min(round(self._verdict.series_doubt, 4), _MOST_DOUBT),
-            "evidence": evidence,
-        }
+        ).model_dump(exclude_defaults=True)  # a gateway's flash wears by the byte
 
     def restore(self, saved: Saved, method: Method, *, same_pack: bool) -> None:
         if self._agreement and same_pack:
@@ -295,7 +302,10 @@ class Diagnosis:
         seconds = self._block_s - over_s
         c_rate, cell_v = (self._block_c_rate - over[1]) / seconds, (self._block_v - over[2]) / seconds
         self._block_s, self._block_c_rate, self._block_v = over
-        self._sign.push(c_rate, cell_v, self.response)
+        if (soc := self._sign.push(c_rate, cell_v, seconds, method.soc, self._soh(method))) is not None:
+            method.recount(soc)
+            if self._agreement:
+                self._agreement.forget_window()
         self._block_response.push(c_rate, cell_v)
         self._recent_c_rate += (c_rate - self._recent_c_rate) * seconds / _RECENT_S
         self._recent_size += (abs(c_rate) - self._recent_size) * seconds / _RECENT_S
@@ -333,15 +343,23 @@ class Diagnosis:
         elif method.soc is not None:
             self._scale = measured / reference.step_resistance(method.soc, self._temperature_c)
 
+    def _soh(self, method: Method) -> float:
+        """With which the method counts."""
+        if method.learner:
+            return method.learner.cell.soh
+        return method.health.soh if method.health else self.given_soh
+
     def _judge(self, reference: Reference, agreement: Agreement, method: Method) -> None:
         if self.response.steps >= self._scaled_steps + _FRESH_STEPS:
             self._measure_scale(reference, method)
         soc = 0.5 if method.soc is None else method.soc
         self._voltage.flattest_v = reference.flattest_v(soc, self._temperature_c)
-        soh = method.health.soh if method.health else self.given_soh
-        soh = method.learner.cell.soh if method.learner else soh
         verdict = self._verdict = agreement.judge(
-            soc, soh, method.offset_c_rate or 0.0, self._telling_scale, sign_is_right=self._sign.is_right
+            soc,
+            self._soh(method),
+            method.offset_c_rate or 0.0,
+            self._telling_scale,
+            sign_is_right=self._sign.is_right,
         )
         self._setting = self._wrong_setting(verdict, reference, soc, method)
         self._raised = self._setting.fault if self._setting else None

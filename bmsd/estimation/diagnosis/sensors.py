@@ -4,12 +4,11 @@ from math import remainder
 
 from bmsd.estimation.model import Cell
 
-_MIN_STEP_C_RATE, _MIN_STEP_SHARE = 0.03, 0.2
+MIN_STEP_C_RATE = 0.03
 _RESISTANCE_MEMORY = 0.99  # for each step of the current, so that a rest forgets nothing
 _MIN_STEP_POWER = 0.02
-_USUAL_RESISTANCE_V_PER_C, _ANSWERED_SHARE, _GLITCH_SHARE = 0.04, 0.25, 0.02
+_USUAL_RESISTANCE_V_PER_C, ANSWERED_SHARE, _GLITCH_SHARE = 0.04, 0.25, 0.02
 _MIN_DROP_V, MIN_RESISTANCE_V_PER_C = 0.001, 0.003
-_REVERSED_VOTES, _MAX_VOTES, _MOST_VOTE_V = 4, 8, 0.003
 _QUANTA_V = (1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.0625, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 _USUAL_RESOLUTION = 0.002  # of a cell's voltage, until one has been held
 _FIRST_NOISE_V, _NOISE_STEP = 0.008, 1.03
@@ -38,13 +37,13 @@ class StepResponse:
         return drop_v / (step * (self.resistance_v_per_c or _USUAL_RESISTANCE_V_PER_C))
 
     def answers(self, step: float, drop_v: float) -> bool:
-        return self.share_answered(step, drop_v) > _ANSWERED_SHARE
+        return self.share_answered(step, drop_v) > ANSWERED_SHARE
 
     def push(self, c_rate: float, cell_v: float) -> None:
         last, self._last = self._last, (c_rate, cell_v)
         before, step = self._step, c_rate - last[0] if last else 0.0
         self._step = step
-        if last is None or -_MIN_STEP_C_RATE < step < _MIN_STEP_C_RATE:
+        if last is None or -MIN_STEP_C_RATE < step < MIN_STEP_C_RATE:
             return
         drop_v = last[1] - cell_v
         weight = step * step
@@ -83,37 +82,6 @@ class Resolution:
         # A single cell is not read in whole volts.
         fitting = (each / self._series for each in self._quanta_v if each < 0.03 * pack_v)
         self.cell_v = next(fitting, _QUANTA_V[-1] / 10)
-
-
-class CurrentSign:
-    """Whether the voltage rises with the current. It is given means over some seconds."""
-
-    def __init__(self) -> None:
-        self._last: tuple[float, float] | None = None
-        self._votes = 0
-        self.reversed = self.was_right = False
-
-    @property
-    def is_right(self) -> bool:
-        return self._votes >= _REVERSED_VOTES
-
-    def interrupt(self) -> None:
-        self._last = None
-
-    def push(self, c_rate: float, cell_v: float, response: StepResponse) -> None:
-        last, self._last = self._last, (c_rate, cell_v)
-        if last is None or abs(step := c_rate - last[0]) <= _MIN_STEP_C_RATE:
-            return
-        # Beside a heavy steady load, a coarse voltage's next count would pass for the answer.
-        if abs(step) < _MIN_STEP_SHARE * abs(c_rate):
-            return
-        # A drop far below the cell's resistance is noise, relaxation, or the SOC moving.
-        drop_v = last[1] - cell_v
-        least_v_per_c = max(MIN_RESISTANCE_V_PER_C, _ANSWERED_SHARE * (response.resistance_v_per_c or 0.0))
-        if abs(drop_v) > max(min(response.noise_v, _MOST_VOTE_V), least_v_per_c * abs(step)):
-            self._votes = min(max(self._votes + (1 if step * drop_v > 0 else -1), -_MAX_VOTES), _MAX_VOTES)
-            self.reversed = self._votes <= (0 if self.reversed else -_REVERSED_VOTES)
-            self.was_right = self.was_right or self._votes == _MAX_VOTES
 
 
 class Plausibility:

@@ -147,6 +147,13 @@ class SocTracker:
         self.start.after_gap()
         return unseen
 
+    def reread(self) -> None:
+        """The recent readings were wrong. An SOC that came from them alone is read again."""
+        self.main.forget_reading_error()
+        self.check.seeded, self.dispute = False, Dispute()
+        if self.start.phase is Phase.FOLLOWING:
+            self.start = Start()
+
     def widen(self, soc_sigma: float) -> None:
         for each in (self.main, self.check.filter):
             each.widen_soc(soc_sigma)

@@ -96,6 +96,14 @@ class NarxAwsckf(Method):
         elif unseen_soc > ANCHOR_SIGMA:
             self._anchors.drop_count()
 
+    def retract(self) -> None:
+        self.realign()
+
+    def realign(self) -> None:
+        self._catch_up()
+        self._tracker.reread()
+        self._bank.restart(self.soc)
+
     def widen(self, soc_sigma: float) -> None:
         if soc_sigma and self.soc is not None:
             self._tracker.widen(soc_sigma)

@@ -68,6 +68,18 @@ def test_a_fault_that_comes_and_goes_is_named_and_forgiven(shared, model, name):
 
 
 @pytest.mark.parametrize("borrowed", [False, True])
+def test_what_a_flipped_sign_miscounted_before_it_showed_is_taken_back(shared, borrowed):
+    samples, true_soc = measured(shared, DRIVES["lfp"][0], 1150)
+    made = own("lfp", borrowed=borrowed)
+    estimates = [made.step(sample) for sample in during(samples, 305, 1005, SIGNAL_FAULTS["sign flips"][0])]
+    errors = np.abs(column(estimates, "soc") - true_soc)
+    assert errors[305:400].max() > 0.02
+    assert errors[500] < 0.005
+    assert errors[-1] < 0.025
+    assert estimates[-1].fault is None
+
+
+@pytest.mark.parametrize("borrowed", [False, True])
 def test_what_a_frozen_voltage_did_before_it_showed_is_taken_back(shared, borrowed):
     samples, _ = measured(shared, DRIVES["nmc"][0], 3000)
     start = 2500 + int(np.argmax(column(samples[2500:], "current_a") > 100))
@@ -91,7 +103,9 @@ def test_a_dead_current_is_read_from_the_voltage_and_limits_are_withheld(shared)
     assert made.lifetime.observed_s < 600
 
 
-@pytest.mark.parametrize(("name", "lag_s"), [("voltage_v", 3), ("voltage_v", 1.5), ("current_a", 2)])
+@pytest.mark.parametrize(
+    ("name", "lag_s"), [("voltage_v", 3), ("voltage_v", 1.5), ("current_a", 2), ("current_a", 1.5)]
+)
 def test_a_lag_is_measured_removed_and_remembered(shared, name, lag_s):
     samples, true_soc = measured(shared, DRIVES["lfp"][0], 1500)
     made, again = own("lfp"), own("lfp")
@@ -245,3 +259,15 @@ def test_a_long_freeze_is_not_blamed_on_the_settings(shared, model, borrowed):
     samples = during(samples, start, start + 2400, SIGNAL_FAULTS["frames repeated"][0])
     made = own(model, borrowed=borrowed)
     assert faults_of([made.step(sample) for sample in samples]) == {None, InputFault.FRAMES_REPEATED}
+
+
+def test_a_doubt_of_the_count_outlives_restarts_without_adding_up(shared):
+    samples, _ = measured(shared, DRIVES["lfp"][0], 3000)
+    made = own("lfp", None, series=15, borrowed=True)
+    next(each for each in map(made.step, samples) if "would fit too" in (each.reason or ""))
+    saved = first = json.loads(json.dumps(made.snapshot()))
+    for _ in range(5):
+        (again := own("lfp", None, series=15, borrowed=True)).restore(saved)
+        saved = json.loads(json.dumps(again.snapshot()))
+    assert saved["diagnosis"]["series_doubt"] == first["diagnosis"]["series_doubt"] > 0.05
+    assert saved["soc_sigma"] == pytest.approx(first["soc_sigma"], abs=0.01)

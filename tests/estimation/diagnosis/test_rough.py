@@ -169,3 +169,13 @@ def test_a_real_bus_with_a_rough_signal(shared, change):
     assert rmse < 5
     assert ok > 75
     assert wrong < 3
+
+
+@pytest.mark.parametrize("model", DRIVES)
+def test_a_default_first_voltage_is_forgotten_on_the_models_own_cell(shared, model):
+    samples = measured(shared, DRIVES[model][0], 2200)[0][2000:]
+    rough_samples = [samples[3]._replace(time_s=each.time_s, voltage_v=46.0) for each in samples[:3]]
+    clean, made = own(model, None), own(model, None)
+    expected = [clean.step(sample) for sample in samples[3:]]
+    estimates = [made.step(sample) for sample in rough_samples + samples[3:]][3:]
+    assert column(estimates[60:], "soc") == pytest.approx(column(expected[60:], "soc"), abs=0.025)
