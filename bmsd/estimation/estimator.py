@@ -264,7 +264,7 @@ class Estimator:
             news = news and span.seconds == 1
         time_s, second = sample.time_s, self._inputs.scale(sample)
         if isinstance(second, Unusable):
-            self._diagnosis.leaps.held.clear()
+            self._diagnosis.leaps.drop()
             return self._without_voltage(time_s, *second)
         self._seconds_without_voltage = 0
         if self._holds_back(second):
@@ -285,7 +285,7 @@ class Estimator:
             else:
                 self._pass_gap(earlier.sample.time_s)
                 self._record(*self._take(earlier), self._method.soc)
-        return bool(leaps.held)
+        return leaps.holding
 
     def _take(self, second: Second) -> tuple[Second, Estimate]:
         """One step. Gives what was believed of it."""

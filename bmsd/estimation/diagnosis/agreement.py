@@ -136,14 +136,11 @@ class Agreement:
                 for c_rate, kept in zip(self._c_rates, self._reference.circuit.kept, strict=True)
             ]
 
-    def retract(self) -> None:
-        """Forget a window whose first readings have proved false."""
-        if self._window_s <= 2 * _SHORT_GAP_S:
-            self.forget_window()
-
-    def forget_window(self) -> None:
-        self._rows, self._now, self._c_rates = [], np.zeros_like(self._past), [0.0, 0.0, 0.0]
-        self._close_window()
+    def retract(self, longest_s: float) -> None:
+        """Forget a window whose readings have proved false, if it is no longer than this."""
+        if self._window_s <= longest_s:
+            self._rows, self._now, self._c_rates = [], np.zeros_like(self._past), [0.0, 0.0, 0.0]
+            self._close_window()
 
     def _close_window(self) -> None:
         """What it showed is kept."""

@@ -1,12 +1,13 @@
 """Which of the current, the voltage and the settings to believe, and how to carry on without the rest."""
 
-from math import exp, hypot, inf, log
+from math import exp, hypot, inf
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from bmsd.estimation.diagnosis import findings
-from bmsd.estimation.diagnosis.agreement import Agreement, Verdict
+from bmsd.estimation.diagnosis.agreement import Verdict
+from bmsd.estimation.diagnosis.blocks import Blocks
 from bmsd.estimation.diagnosis.checkpoint import Checkpoint, Sound
 from bmsd.estimation.diagnosis.findings import Finding
 from bmsd.estimation.diagnosis.first_readings import FirstReadings
@@ -19,19 +20,16 @@ from bmsd.estimation.diagnosis.liveness import StillCurrent, StillVoltage
 from bmsd.estimation.diagnosis.recount import Recount
 from bmsd.estimation.diagnosis.reference import Reference
 from bmsd.estimation.diagnosis.sensors import Resolution, StepResponse
+from bmsd.estimation.diagnosis.settings import Settings
 from bmsd.estimation.diagnosis.sign import CurrentSign
 from bmsd.estimation.diagnosis.timing import MAX_FILTER_S, MAX_HOLD_S, MAX_LAG_S, Timing
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.types import InputFault, new_tuple
 
-_BLOCK_S = 5
 _SHORT_GAP_S = 30
 _RECENT_S, _STEADY_S = 120, 3
 _LONGEST_HOLD_S = 900  # as between a table's rows
 _UNKNOWN_SIGMA, _MOST_DOUBT = 0.3, 0.5
-_RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
-_FRESH_STEPS, _MOST_BLOCK_RATIO = 10, 1.7
-_STUCK_TEMPERATURE_S, _OTHER_SEASON = 1200, log(1.8)
 _REVERSED_UNSEEN_S = 90
 _REALIGNED_S = 1.0
 
@@ -53,29 +51,22 @@ class Diagnosis:
     """Stands between the samples and the method. Without a reference, only the signals are judged."""
 
     def __init__(self, reference: Reference | None, capacity_ah: float, series: int) -> None:
-        self._reference, self._capacity_ah, self._series = reference, capacity_ah, series
+        self._capacity_ah = capacity_ah
         self.lag = Lag(reference.step_answer()) if reference else Lag()
-        self.response = StepResponse()
+        self.response, self._resolution = StepResponse(), Resolution(series)
         self._sign = CurrentSign(self.response)
-        self._block_response, self._resolution = StepResponse(), Resolution(series)
         self._voltage = StillVoltage(self.response, self._resolution)
         self._current = StillCurrent(self.response, self._resolution)
         self.leaps = Leaps(self.response, self._resolution, self.lag)
         self.jitter = Jitter(self.response, reference.step_resistance(0.5, 25.0) if reference else None)
-        self._first = FirstReadings()
+        self._first, self._blocks = FirstReadings(), Blocks()
         self._idle, self._checkpoint, self._recount = Idle(), Checkpoint(), Recount()
-        self._agreement = Agreement(reference, series) if reference else None
-        self._verdict = Verdict()
+        self._settings = Settings(reference, capacity_ah, series, self.response, self._sign, self.jitter)
         self._gauge: Gauge | None = None
-        self._setting: Finding | None = None  # what the agreement has found
-        self._raised: InputFault | None = None  # its code, which outlives a restart
         self._signal: Finding | None = None
         self._uncounted_sigma = 0.0  # of the charge that a faulty signal hid
-        self._scale: float | None = None  # the pack's resistance over the reference's
-        self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
-        self._recent_c_rate = self._recent_size = self._temperature_c = 0.0
+        self._recent_c_rate = self._recent_size = 0.0
         self._live_c_rate = 0.0  # the likeliest, since the voltage last moved
-        self._scaled_steps = self._same_temperature_s = 0
 
         self.given_soh = 1.0  # with which a method counts that has none of its own
         self.finding: Finding | None = None
@@ -87,7 +78,7 @@ class Diagnosis:
 
     @property
     def doubt_reason(self) -> str:
-        verdict = self._verdict
+        verdict = self._settings.verdict
         if self._idle.doubt_sigma >= verdict.soc_doubt:
             return findings.DRAIN_OR_OFFSET
         if verdict.series_doubt > verdict.capacity_doubt:
@@ -102,10 +93,8 @@ class Diagnosis:
         return not (self.jitter.noisy or self.lag.needed)
 
     def follow(self, reference: Reference) -> None:
-        self._reference, self._scale = reference, None
         self._recount.interrupt()
-        if self._agreement:
-            self._agreement.follow(reference)
+        self._settings.follow(reference)
 
     def feed(self, second: Second, method: Method, given: Finding | None) -> Second:
         """Give the method what can be believed of a step, and return that. `given` was found before."""
@@ -130,13 +119,13 @@ class Diagnosis:
             self._live_c_rate = c_rate if current.seconds - seconds >= _STEADY_S else self._recent_c_rate
         if voltage.seconds:
             self._recount.push(c_rate, seconds, voltage.seconds, method)
-        if not (voltage.suspect or voltage.repeated):
-            self._add_to_block(c_rate, cell_v, temperature_c, seconds, method)
-        elif self._agreement:
-            self._agreement.skip(inf, 0.0)
+        if voltage.suspect or voltage.repeated:
+            self._settings.pause()
+        elif block := self._blocks.push(seconds, c_rate, cell_v):
+            self._take_block(*block, temperature_c, method)
         suspect = voltage.suspect or voltage.repeated or current.stuck or current.blind_side or given
         self.calm = not (
-            suspect or self.finding or self._idle.unmeasured or self._sign.reversed or self._setting
+            suspect or self.finding or self._idle.unmeasured or self._sign.reversed or self._settings.finding
         )
         # A fault that shows in a span is acted on from the second after it.
         if not self.calm and seconds == 1:
@@ -148,53 +137,48 @@ class Diagnosis:
 
     def interrupt(self, gap_s: float, method: Method) -> None:
         """Note seconds without a current or a voltage."""
-        responses = (self.response, self._block_response)
-        for part in (self.lag, *responses, self._sign, self._voltage, self._current, self._recount):
+        for part in (self.lag, self.response, self._sign, self._voltage, self._current, self._recount):
             part.interrupt()
-        self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
+        self._blocks.interrupt()
         if gap_s > _SHORT_GAP_S:
             method.widen(self._idle.doubt_sigma)
             self._idle.interrupt()
             self._first = FirstReadings()
-            self._same_temperature_s = 0
-        if self._agreement:
-            self._agreement.skip(gap_s, self._recent_c_rate)
+        self._settings.interrupt(gap_s, self._recent_c_rate)
         self._recent_c_rate *= exp(-gap_s / _RECENT_S)
 
     def snapshot(self, soc_sigma: float) -> dict[str, Any]:
-        evidence = self._agreement.snapshot() if self._agreement else []
+        settings, verdict = self._settings, self._settings.verdict
         # The checkpoint's deviation of the SOC is out of date.
-        sigma = hypot(self._uncounted_sigma, self._idle.doubt_sigma, self._verdict.capacity_doubt)
-        series_doubt = min(round(self._verdict.series_doubt, 4), _MOST_DOUBT)
+        sigma = hypot(self._uncounted_sigma, self._idle.doubt_sigma, verdict.capacity_doubt)
+        series_doubt = min(round(verdict.series_doubt, 4), _MOST_DOUBT)
         return Saved.model_construct(
             doubt_sigma=min(hypot(min(sigma, _MOST_DOUBT), soc_sigma if self.sound else 0.0), 1.0),
-            setting=self._raised,
-            other_series=self._verdict.series if series_doubt else 0,
+            setting=settings.raised,
+            other_series=verdict.series if series_doubt else 0,
             series_doubt=series_doubt,
-            evidence=evidence,
+            evidence=settings.snapshot(),
             **self.lag.timing._asdict(),
         ).model_dump(exclude_defaults=True)  # a gateway's flash wears by the byte
 
     def restore(self, saved: Saved, method: Method, *, same_pack: bool) -> None:
-        if self._agreement and same_pack:
-            self._agreement.restore(saved.evidence)
-            self._raised = saved.setting
+        if same_pack:
             # It stays a doubt, which the next readings may clear. In the SOC's deviation it would last.
-            self._verdict = Verdict(series=saved.other_series, series_doubt=saved.series_doubt)
+            verdict = Verdict(series=saved.other_series, series_doubt=saved.series_doubt)
+            self._settings.restore(saved.evidence, saved.setting, verdict)
             self._add_doubts()
-        method.widen(hypot(saved.doubt_sigma, saved.series_doubt - self._verdict.series_doubt))
+        method.widen(hypot(saved.doubt_sigma, saved.series_doubt - self._settings.verdict.series_doubt))
         self.lag.adopt(Timing(round(2 * saved.lag_s) / 2, saved.filter_s, saved.hold_s))
 
     def _retract(self, method: Method) -> None:
         self.response.interrupt()
-        self._block_s, self._block_c_rate, self._block_v = 0, 0.0, 0.0
+        self._blocks.interrupt()
         method.retract()
-        if self._agreement:
-            self._agreement.retract()
+        self._settings.retract(2 * _SHORT_GAP_S)
 
     def _carry_on(self, second: Second, method: Method, given: Finding | None) -> Second:
         signal = self._signal_fault()
-        finding = signal or self._setting or given
+        finding = signal or self._settings.finding or given
         if self.sound and not finding:
             self._checkpoint.roll_back(method)
         self.sound = (self.sound or self._checkpoint.sound(method)) if finding else None
@@ -204,12 +188,12 @@ class Diagnosis:
             method.widen(self._uncounted_sigma)
             # The steps just before the fault showed were already under it.
             self.response.forget()
-            self._block_response.forget()
-            self._uncounted_sigma, self._gauge, self._scale = 0.0, None, None
+            self._settings.forget_steps()
+            self._uncounted_sigma, self._gauge = 0.0, None
         self._signal, self.finding = signal, finding
         fault = self.finding and self.finding.fault
         # To a learner a strange capacity is news, and it has its own guards.
-        method.held = fault not in (None, InputFault.CAPACITY_MISMATCH) or self._verdict.miscounted > _DOUBTED
+        method.held = fault not in (None, InputFault.CAPACITY_MISMATCH) or self._settings.count_is_doubted
         self.believed, self.blind = False, False
 
         c_rate, cell_v = second.c_rate, second.cell_v
@@ -283,65 +267,33 @@ class Diagnosis:
         return second._replace(c_rate=c_rate + (method.offset_c_rate or 0.0))
 
     def _started_gauge(self, method: Method) -> Gauge | None:
-        if self._gauge is None and self._reference and method.soc is not None:
-            self._gauge = Gauge(self._reference, self._scale or 1.0, self._recent_c_rate)
+        if self._gauge is None and (reference := self._settings.reference) and method.soc is not None:
+            self._gauge = Gauge(reference, self._settings.scale or 1.0, self._recent_c_rate)
         return self._gauge
 
-    def _add_to_block(
-        self, c_rate: float, cell_v: float, temperature_c: float, seconds: int, method: Method
+    def _take_block(
+        self, seconds: int, c_rate: float, cell_v: float, temperature_c: float, method: Method
     ) -> None:
-        """The slower checks take means over a block, which costs less and forgives a lag."""
-        self._block_s += seconds
-        self._block_c_rate += c_rate * seconds
-        self._block_v += cell_v * seconds
-        if self._block_s < _BLOCK_S:
-            return
-        # Blocks that ended with short spans would fall in step with a pulsed load, and all be alike.
-        over_s = self._block_s - _BLOCK_S if seconds < _BLOCK_S else 0
-        over = over_s, c_rate * over_s, cell_v * over_s
-        seconds = self._block_s - over_s
-        c_rate, cell_v = (self._block_c_rate - over[1]) / seconds, (self._block_v - over[2]) / seconds
-        self._block_s, self._block_c_rate, self._block_v = over
-        if (soc := self._sign.push(c_rate, cell_v, seconds, method.soc, self._soh(method))) is not None:
+        settings, soh = self._settings, self._soh(method)
+        if (soc := self._sign.push(c_rate, cell_v, seconds, method.soc, soh)) is not None:
             method.recount(soc)
-            if self._agreement:
-                self._agreement.forget_window()
-        self._block_response.push(c_rate, cell_v)
+            settings.retract()
+        settings.watch(seconds, c_rate, cell_v, temperature_c)
         self._recent_c_rate += (c_rate - self._recent_c_rate) * seconds / _RECENT_S
         self._recent_size += (abs(c_rate) - self._recent_size) * seconds / _RECENT_S
-        same = temperature_c == self._temperature_c
-        self._same_temperature_s = (self._same_temperature_s + seconds) * same
-        self._temperature_c = temperature_c
-        if not (self.finding or self._verdict.soc_doubt):
+        if not (self.finding or settings.verdict.soc_doubt):
             self._checkpoint.renew(method, seconds)
-        reference, agreement = self._reference, self._agreement
-        if not (reference and agreement):
+        if not (reference := settings.reference):
             return
         if left := self._idle.push(
             seconds, c_rate, cell_v, temperature_c, reference, self._resolution.cell_v
         ):
             method.widen(left)
         if self._signal:
-            agreement.skip(inf, 0.0)
-        elif agreement.push(seconds, c_rate, cell_v, temperature_c, self._telling_scale):
-            self._judge(reference, agreement, method)
-        elif self.response.steps >= self._scaled_steps + (_FRESH_STEPS if self._scale is None else 100):
-            self._measure_scale(reference, method)
+            settings.pause()
+        elif settings.judge(seconds, c_rate, cell_v, method, soh):
+            self._voltage.flattest_v = settings.flattest_v
         self._add_doubts()
-
-    @property
-    def _telling_scale(self) -> float | None:
-        """Against a circuit that has seen no steps, a healthy pack's can look twice too large."""
-        return self._scale if self._reference and self._reference.knows_steps else None
-
-    def _measure_scale(self, reference: Reference, method: Method) -> None:
-        self._scaled_steps = self.response.steps
-        measured, of_blocks = self.response.resistance_v_per_c, self._block_response.resistance_v_per_c
-        # A second's answer is too small where one signal is filtered, slower or noisy.
-        if self.jitter.noisy or not (measured and of_blocks and of_blocks < _MOST_BLOCK_RATIO * measured):
-            self._scale = None
-        elif method.soc is not None:
-            self._scale = measured / reference.step_resistance(method.soc, self._temperature_c)
 
     def _soh(self, method: Method) -> float:
         """With which the method counts."""
@@ -349,51 +301,8 @@ class Diagnosis:
             return method.learner.cell.soh
         return method.health.soh if method.health else self.given_soh
 
-    def _judge(self, reference: Reference, agreement: Agreement, method: Method) -> None:
-        if self.response.steps >= self._scaled_steps + _FRESH_STEPS:
-            self._measure_scale(reference, method)
-        soc = 0.5 if method.soc is None else method.soc
-        self._voltage.flattest_v = reference.flattest_v(soc, self._temperature_c)
-        verdict = self._verdict = agreement.judge(
-            soc,
-            self._soh(method),
-            method.offset_c_rate or 0.0,
-            self._telling_scale,
-            sign_is_right=self._sign.is_right,
-        )
-        self._setting = self._wrong_setting(verdict, reference, soc, method)
-        self._raised = self._setting.fault if self._setting else None
-        method.held = verdict.miscounted > _DOUBTED  # a curve learned on the wrong voltages would hide them
-        if verdict.soc and self._raised is InputFault.SERIES_MISMATCH:
-            method.resume(*verdict.soc, None)
-            self._verdict = verdict._replace(series_doubt=0.0, capacity_doubt=0.0)
-
-    def _wrong_setting(
-        self, verdict: Verdict, reference: Reference, soc: float, method: Method
-    ) -> Finding | None:
-        def shows(chance: float, fault: InputFault) -> bool:
-            return chance > (_CLEARED if self._raised is fault else _RAISED)
-
-        if shows(verdict.miscounted, InputFault.SERIES_MISMATCH):
-            return findings.series_mismatch(verdict.series, self._series)
-        if shows(verdict.reversed, InputFault.CURRENT_REVERSED):
-            return findings.CURRENT_REVERSED
-        if shows(verdict.impossible_capacity, InputFault.CAPACITY_MISMATCH):
-            learned = method.learner and method.learner.cell
-            expected = learned.soh if learned and learned.capacity_known else 1.0
-            return findings.capacity_mismatch(verdict.soh * self._capacity_ah, expected * self._capacity_ah)
-        if verdict.unexplained:
-            return findings.DISAGREES
-        other_season = abs(log(self._scale or 1.0)) > _OTHER_SEASON and soc > 0.2 and reference.knows_seasons
-        if (
-            other_season
-            and self._same_temperature_s >= _STUCK_TEMPERATURE_S
-            and verdict.unusual_capacity < _CLEARED
-        ):
-            return findings.TEMPERATURE_STUCK
-        return None
-
     def _add_doubts(self) -> None:
         self._uncounted_sigma = min(self._uncounted_sigma, _UNKNOWN_SIGMA)
-        doubt = hypot(self._uncounted_sigma, self._idle.doubt_sigma, self._verdict.soc_doubt)
-        self.doubt_sigma, self.soh_doubt = min(doubt, _MOST_DOUBT), self._verdict.soh_doubt
+        verdict = self._settings.verdict
+        doubt = hypot(self._uncounted_sigma, self._idle.doubt_sigma, verdict.soc_doubt)
+        self.doubt_sigma, self.soh_doubt = min(doubt, _MOST_DOUBT), verdict.soh_doubt

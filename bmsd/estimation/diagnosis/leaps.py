@@ -29,20 +29,28 @@ class Leaps:
         self._believed: Second
         self._woke_s = self._seen_s = self._leapt_s = self._aged_s = -inf
         self._spent_s = 0.0
-        self.held: list[Second] = []
+        self._held: list[Second] = []
+
+    @property
+    def holding(self) -> bool:
+        return bool(self._held)
+
+    def drop(self) -> None:
+        """What is held led up to an unusable reading."""
+        self._held.clear()
 
     def push(self, second: Second, doubtful: bool) -> list[Second]:
-        """The earlier steps that may now be taken. This one follows them, unless it is `held`."""
+        """The earlier steps that may now be taken. This one follows them, unless it is held too."""
         time_s, seen_s = second.sample.time_s, self._seen_s
         self._seen_s = time_s
         if not 0 <= time_s - seen_s < second.seconds + _SILENCE_S:
-            self._woke_s, self._believed, self.held = time_s, second, []
+            self._woke_s, self._believed, self._held = time_s, second, []
         if doubtful:
-            self.held.append(second)
+            self._held.append(second)
             return []
         if time_s - self._aged_s > _SEEN_S:
             self._age(time_s)
-        usual, earlier = self._is_usual(second), self.held
+        usual, earlier = self._is_usual(second), self._held
         if (earlier or (not usual and not self._may_be_the_truth(second))) and self._unanswered(second):
             # Even after it has returned, the answer may only be late.
             if len(earlier) <= MAX_LAG_S if usual else self._is_rare(time_s):
@@ -50,7 +58,7 @@ class Leaps:
                 return []
             if usual:
                 earlier = [each if self._is_usual(each) else self._mended(each) for each in earlier]
-        self._believed, self.held = second, []
+        self._believed, self._held = second, []
         return earlier
 
     def _is_usual(self, second: Second) -> bool:
@@ -71,8 +79,8 @@ class Leaps:
         if resistance := self._response.resistance_v_per_c:
             least, most = resistance / _RESISTANCE_MARGIN, resistance * _RESISTANCE_MARGIN
         before, (swing, swing_v) = self._believed, self._lag.recent_swings()
-        step = max(abs(each.c_rate - before.c_rate) for each in (*self.held, second))
-        step_v = max(abs(each.cell_v - before.cell_v) for each in (*self.held, second))
+        step = max(abs(each.c_rate - before.c_rate) for each in (*self._held, second))
+        step_v = max(abs(each.cell_v - before.cell_v) for each in (*self._held, second))
         if step > self._usual_c_rate and max(step_v, swing_v) + self._resolution.cell_v < least * step:
             return True
         drawn = (abs(before.c_rate) + step) * (second.sample.time_s - before.sample.time_s) / 3600

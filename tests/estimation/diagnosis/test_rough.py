@@ -85,7 +85,7 @@ def test_a_measured_drive_is_neither_held_back_nor_smoothed(shared, model):
     made = own(model)
     for sample in samples:
         made.step(sample)
-        assert not made._diagnosis.leaps.held
+        assert not made._diagnosis.leaps.holding
         assert not made._diagnosis.jitter.noisy
 
 
