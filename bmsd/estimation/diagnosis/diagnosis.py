@@ -65,6 +65,7 @@ class Diagnosis:
         self._gauge: Gauge | None = None
         self._signal: Finding | None = None
         self._uncounted_sigma = 0.0  # of the charge that a faulty signal hid
+        self._flip_sigma = 0.0  # of the charge that may have been counted the wrong way
         self._recent_c_rate = self._recent_size = 0.0
         self._live_c_rate = 0.0  # the likeliest, since the voltage last moved
 
@@ -79,6 +80,8 @@ class Diagnosis:
     @property
     def doubt_reason(self) -> str:
         verdict = self._settings.verdict
+        if self._flip_sigma > max(self._idle.doubt_sigma, verdict.soc_doubt):
+            return "the current's sign may have flipped"
         if self._idle.doubt_sigma >= verdict.soc_doubt:
             return findings.DRAIN_OR_OFFSET
         if verdict.series_doubt > verdict.capacity_doubt:
@@ -121,6 +124,7 @@ class Diagnosis:
             self._recount.push(c_rate, seconds, voltage.seconds, method)
         if voltage.suspect or voltage.repeated:
             self._settings.pause()
+            self._sign.drop_count()
         elif block := self._blocks.push(seconds, c_rate, cell_v):
             self._take_block(*block, temperature_c, method)
         suspect = voltage.suspect or voltage.repeated or current.stuck or current.blind_side or given
@@ -143,6 +147,7 @@ class Diagnosis:
         if gap_s > _SHORT_GAP_S:
             method.widen(self._idle.doubt_sigma)
             self._idle.interrupt()
+            self._sign.drop_count()
             self._first = FirstReadings()
         self._settings.interrupt(gap_s, self._recent_c_rate)
         self._recent_c_rate *= exp(-gap_s / _RECENT_S)
@@ -150,7 +155,7 @@ class Diagnosis:
     def snapshot(self, soc_sigma: float) -> dict[str, Any]:
         settings, verdict = self._settings, self._settings.verdict
         # The checkpoint's deviation of the SOC is out of date.
-        sigma = hypot(self._uncounted_sigma, self._idle.doubt_sigma, verdict.capacity_doubt)
+        sigma = hypot(self._uncounted_sigma, self._flip_sigma, self._idle.doubt_sigma, verdict.capacity_doubt)
         series_doubt = min(round(verdict.series_doubt, 4), _MOST_DOUBT)
         return Saved.model_construct(
             doubt_sigma=min(hypot(min(sigma, _MOST_DOUBT), soc_sigma if self.sound else 0.0), 1.0),
@@ -278,6 +283,7 @@ class Diagnosis:
         if (soc := self._sign.push(c_rate, cell_v, seconds, method.soc, soh)) is not None:
             method.recount(soc)
             settings.retract()
+        self._flip_sigma = self._sign.doubt_sigma(method.soc)
         settings.watch(seconds, c_rate, cell_v, temperature_c)
         self._recent_c_rate += (c_rate - self._recent_c_rate) * seconds / _RECENT_S
         self._recent_size += (abs(c_rate) - self._recent_size) * seconds / _RECENT_S
@@ -304,5 +310,5 @@ class Diagnosis:
     def _add_doubts(self) -> None:
         self._uncounted_sigma = min(self._uncounted_sigma, _UNKNOWN_SIGMA)
         verdict = self._settings.verdict
-        doubt = hypot(self._uncounted_sigma, self._idle.doubt_sigma, verdict.soc_doubt)
+        doubt = hypot(self._uncounted_sigma, self._flip_sigma, self._idle.doubt_sigma, verdict.soc_doubt)
         self.doubt_sigma, self.soh_doubt = min(doubt, _MOST_DOUBT), verdict.soh_doubt

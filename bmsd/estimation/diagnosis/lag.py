@@ -17,7 +17,7 @@ from bmsd.estimation.diagnosis.timing import (
 _FIRST_BATCH_S, _BATCH_S = 20, 240
 _LONGEST_STEP_S = 2 * MAX_LAG_S + 1  # more of a span would show nothing more
 _TYPICAL_ANSWER = (1.0, 0.06, 0.04, 0.03, 0.02, 0.02)
-_REPAID_S = 60
+_REPAID_S, _MOST_REPAID_SHARE = 60, 0.2  # of the current, so that a rest stays one
 _SAME = 1e-9
 
 
@@ -85,7 +85,8 @@ class Lag:
         self._held_s = 0 if abs(moved) > _SAME or self._held_s >= abs(hold_s) else self._held_s + 1
         if hold_s < 0:
             return c_rate, last_v if self._held_s else cell_v
-        held_c_rate = last_c_rate if self._held_s else c_rate + self._owed / _REPAID_S
+        most = _MOST_REPAID_SHARE * abs(c_rate)
+        held_c_rate = last_c_rate if self._held_s else c_rate + min(max(self._owed / _REPAID_S, -most), most)
         self._owed += c_rate - held_c_rate
         return held_c_rate, cell_v
 
@@ -93,10 +94,14 @@ class Lag:
         c_rates, volts = np.array(self._c_rates), np.array(self._volts)
         if not self._answer.add(c_rates, volts, self._unmeasured_s):
             return
-        before, timing = self.timing, held_timing(c_rates, volts)
-        if before.hold_s and not is_refreshed_each_second(volts if before.hold_s > 0 else c_rates):
-            timing = timing or before
-        if timing := timing or self._answer.timing(before):
+        before = self.timing
+        timing = held_timing(c_rates, volts) or self._answer.timing(before)
+        if before.hold_s and not (timing and timing.hold_s):
+            # A batch with few steps may not show a hold, which then passes for a filter or its mean lag.
+            other = timing and not timing.filter_s and abs(timing.mean_lag_s - self.mean_s) >= 1
+            if not (other or is_refreshed_each_second(volts if before.hold_s > 0 else c_rates)):
+                timing = before
+        if timing:
             self._batch_s = min(2 * self._batch_s, _BATCH_S)
             self.adopt(timing)
 

@@ -9,14 +9,13 @@ from bmsd.estimation.diagnosis.sensors import (
 
 _MIN_STEP_SHARE = 0.2
 _REVERSED_VOTES, _MAX_VOTES, _MOST_VOTE_V = 4, 8, 0.003
-_DISSENT_S = 120  # a vote that no other follows for so long was a stray
 
 
 class CurrentSign:
     def __init__(self, response: StepResponse) -> None:
         self._response = response
         self._last: tuple[float, float] | None = None
-        self._votes = self._silent_s = 0
+        self._votes = 0
         self._soc: float | None = None  # by the other sign, since the votes began to turn
         self.reversed = self.was_right = False
 
@@ -24,25 +23,38 @@ class CurrentSign:
     def is_right(self) -> bool:
         return self._votes >= _REVERSED_VOTES
 
+    def doubt_sigma(self, soc: float | None) -> float:
+        """Of that SOC. Under a load that seldom steps, a flip takes long to be sure of."""
+        doubted = self._believed * self._votes <= _REVERSED_VOTES and self.was_right
+        return abs(self._soc - soc) / 2 if doubted and self._soc is not None and soc is not None else 0.0
+
     def interrupt(self) -> None:
-        self._last = self._soc = None
+        self._last = None
+
+    def drop_count(self) -> None:
+        """Charge has moved unseen."""
+        self._soc = None
 
     def push(self, c_rate: float, cell_v: float, seconds: int, soc: float | None, soh: float) -> float | None:
         """Take means over some seconds. If they show a flip, give the SOC as counted from it."""
-        vote, believed = self._vote(c_rate, cell_v), -1 if self.reversed else 1
+        vote, believed = self._vote(c_rate, cell_v), self._believed
         self._votes = min(max(self._votes + vote, -_MAX_VOTES), _MAX_VOTES)
-        self._silent_s = 0 if vote else self._silent_s + seconds
-        if vote == believed or self._silent_s > _DISSENT_S:
+        self.was_right = self.was_right or self._votes == _MAX_VOTES
+        if vote == believed and believed * self._votes > _REVERSED_VOTES:
             self._soc = None
         elif self._soc is not None:
             self._soc += believed * c_rate * seconds / (3600 * soh)
-        elif vote:
+        elif vote == -believed:
             self._soc = soc
-        self.was_right = self.was_right or self._votes == _MAX_VOTES
-        if self.reversed == (self._votes <= (0 if self.reversed else -_REVERSED_VOTES)):
+        flipped = self._votes > 0 if self.reversed else self._votes <= -_REVERSED_VOTES
+        if not flipped:
             return None
         self.reversed, soc, self._soc = not self.reversed, self._soc, None
         return soc if self.was_right else None
+
+    @property
+    def _believed(self) -> int:
+        return -1 if self.reversed else 1
 
     def _vote(self, c_rate: float, cell_v: float) -> int:
         last, self._last = self._last, (c_rate, cell_v)

@@ -19,7 +19,8 @@ _RIDGE = 0.001
 _CLEAR_SHARE, _FAIR_SHARE = 0.9, 0.7  # of what any answer at all would explain
 _LOST_SHARE = 0.5
 _FILTER_GAIN, _CHANGE_GAIN = 0.06, 0.02  # that a filter must bring, and any change
-_LAG_GAIN_PER_S = 0.01  # under regular pulses, a wrong sign fits as well as half a period of lag
+# Under regular pulses, a wrong sign fits as well as half a period of lag. Both at once are unlikely.
+_LAG_GAIN_PER_S, _WRONG_WAY_GAIN = 0.01, 0.06
 _SAME = 1e-9
 _FEWEST_REFRESHES, _FEWEST_LARGE_STEPS = 8, 2.5
 _MOST_REFRESHED_SHARE, _COARSE_COUNTS = 0.6, 2.5
@@ -77,9 +78,11 @@ class Answer:
         if (power := self._auto.diagonal()[_NEAR].min()) < _LEAST_POWER:
             return None
         answers, auto, cross = _answers(self._own), self._auto + _RIDGE * power * np.eye(TAPS), self._cross
-        explained = (answers @ cross) ** 2 / ((answers @ auto) * answers).sum(axis=1)
+        fits = answers @ cross
+        explained = fits**2 / ((answers @ auto) * answers).sum(axis=1)
         changed = (before.lag_s != _LAGS_S) | (bool(before.filter_s) != _FILTERED)
         gains = _FILTER_GAIN * _FILTERED + _CHANGE_GAIN * changed + _LAG_GAIN_PER_S * np.abs(_LAGS_S)
+        gains += _WRONG_WAY_GAIN * (fits < 0) * (_LAGS_S != 0)
         best = int((explained / (1 + gains)).argmax())
         explicable = cross[_NEAR] @ np.linalg.solve(auto[_NEAR, _NEAR], cross[_NEAR])
         # A current that is a mean over some seconds fits none well, but one far better than the rest.

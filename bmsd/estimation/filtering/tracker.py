@@ -150,9 +150,10 @@ class SocTracker:
     def reread(self) -> None:
         """The recent readings were wrong. An SOC that came from them alone is read again."""
         self.main.forget_reading_error()
-        self.check.seeded, self.dispute = False, Dispute()
+        self.check.seeded, self.dispute.contradictions = False, 0
         if self.start.phase is Phase.FOLLOWING:
-            self.start = Start()
+            self._start_main(Belief(self.main.soc.value, UNKNOWN_SOC.sigma))
+            self.start.from_reading()
 
     def widen(self, soc_sigma: float) -> None:
         for each in (self.main, self.check.filter):

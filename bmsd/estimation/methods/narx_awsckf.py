@@ -102,7 +102,7 @@ class NarxAwsckf(Method):
     def realign(self) -> None:
         self._catch_up()
         self._tracker.reread()
-        self._bank.restart(self.soc)
+        self._bank.restart(None)
 
     def widen(self, soc_sigma: float) -> None:
         if soc_sigma and self.soc is not None:

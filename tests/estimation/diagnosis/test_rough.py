@@ -9,7 +9,7 @@ import pytest
 from bmsd.estimation.diagnosis.first_readings import FirstReadings
 from bmsd.estimation.diagnosis.jitter import Jitter
 from bmsd.estimation.diagnosis.sensors import StepResponse
-from bmsd.estimation.types import Status
+from bmsd.estimation.types import InputFault, Status
 from bmsd.simulation import Scenario
 from tests.comparison import rough
 from tests.comparison.missed import seen, soc_figures, trip_by_trip
@@ -169,6 +169,18 @@ def test_a_real_bus_with_a_rough_signal(shared, change):
     assert rmse < 5
     assert ok > 75
     assert wrong < 3
+
+
+def test_a_flip_under_a_load_that_seldom_steps_is_doubted_and_then_counted_from_its_start():
+    spec = replace(LFP, r0_v_per_c=0.08, fast_rc=(0.016, 8.0), slow_rc=(0.024, 110.0))
+    pack = Scenario(spec=spec, soh=0.95, initial_soc=0.8).pack()
+    rows = [pack.step(amps) for amps in PULSES_A + ([8] * 150 + [20] * 150) * 8]
+    samples = during([row.sample for row in rows], 590, len(rows), changed("current_a", lambda amps: -amps))
+    estimates = lfp_run(samples, 0.8)[1]
+    errors = np.abs(column(estimates, "soc") - column(rows, "soc"))
+    assert estimates[-1].fault is InputFault.CURRENT_REVERSED
+    assert errors[-1] < 0.02 < 0.1 < errors.max()
+    assert np.all((errors < 2 * column(estimates, "soc_sigma") + 0.02)[1200:])
 
 
 @pytest.mark.parametrize("model", DRIVES)

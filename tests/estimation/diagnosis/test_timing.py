@@ -101,6 +101,27 @@ def test_a_wrong_sign_is_named_through_a_lag(drive):
     assert made.snapshot()["diagnosis"]["lag_s"] == 4
 
 
+@pytest.mark.parametrize("every_s", [2, 5])
+def test_a_hold_is_dropped_once_both_signals_are_polled_together(drive, every_s):
+    (lag := Lag()).adopt(Timing(3.0, hold_s=10))
+    aligned(lag, held("current_a", every_s)(held("voltage_v", every_s)(drive)))
+    assert lag.timing == IN_STEP
+
+
+def test_the_charge_that_a_hold_owes_is_not_repaid_at_rest():
+    (lag := Lag()).adopt(Timing(hold_s=30))
+    given = [lag.align(1.0 * (second < 32), 3.7 - 0.05 * (second < 60))[0] for second in range(200)]
+    assert set(given[60:]) == {0.0}
+
+
+@pytest.mark.parametrize("lag_s", [3, 4])
+def test_a_lag_under_regular_pulses_is_not_taken_for_a_wrong_sign(lag_s):
+    lag = Lag()
+    for second in range(600):
+        lag.align(second // 5 % 2, 3.7 - 0.05 * ((second - lag_s) // 5 % 2))
+    assert lag.timing == Timing(lag_s)
+
+
 def test_a_model_is_trained_on_the_signals_that_it_will_be_given(shared):
     samples, soc = measured(shared, DRIVES["nmc"][0], 5000)
     samples = held("voltage_v", 5)(samples)
