@@ -35,6 +35,14 @@ def filtered_voltage(table, _, tau_s=3.0):
     return replace(table, voltage_v=np.concatenate(lagging_v).round(2))
 
 
+def held_voltage(table, _, every_s=10):
+    """As when it comes in a slower frame than the current."""
+    parts = np.split(table.voltage_v, _starts(table))
+    return replace(
+        table, voltage_v=np.concatenate([np.repeat(v[::every_s], every_s)[: len(v)] for v in parts])
+    )
+
+
 def _starts(table):
     return np.flatnonzero(np.diff(table.time_s) > PARKED_S) + 1
 
@@ -84,6 +92,7 @@ ROUGHNESS = {
     "Noise of 0.03C": noisy,
     "Ripple of 30 %": rippled,
     "A voltage filtered over 3 s": filtered_voltage,
+    "A voltage held for 10 s": held_voltage,
     "5C for a second, four times an hour": current_glitches,
     "8 % more voltage, likewise": voltage_glitches,
     "-2C for 3 s at each start": default_current,
