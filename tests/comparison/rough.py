@@ -92,7 +92,7 @@ ROUGHNESS = {
     "Noise of 0.03C": noisy,
     "Ripple of 30 %": rippled,
     "A voltage filtered over 3 s": filtered_voltage,
-    "A voltage held for 10 s": held_voltage,
+    "A voltage held for 10 s, which delays a slow log's by up to 9": held_voltage,
     "5C for a second, four times an hour": current_glitches,
     "8 % more voltage, likewise": voltage_glitches,
     "-2C for 3 s at each start": default_current,

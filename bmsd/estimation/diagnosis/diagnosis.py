@@ -176,8 +176,8 @@ class Diagnosis:
         self.lag.adopt(Timing(round(2 * saved.lag_s) / 2, saved.filter_s, saved.hold_s))
 
     def _retract(self, method: Method) -> None:
-        self.response.interrupt()
-        self._blocks.interrupt()
+        for part in (self.lag, self.response, self._blocks):
+            part.interrupt()
         method.retract()
         self._settings.retract(2 * _SHORT_GAP_S)
 

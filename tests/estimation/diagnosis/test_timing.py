@@ -12,7 +12,7 @@ from bmsd.logs.table import Table
 from bmsd.training.dataset import training_set
 from bmsd.training.rows import Log
 from tests.drives import column
-from tests.estimation.diagnosis.test_faults import DRIVES, SERIES, faults_of, measured, own
+from tests.estimation.diagnosis.test_faults import DRIVES, SERIES, faults_of, measured, own, steady
 from tests.faults import changed, filtered, held, late
 
 SLOWED = {
@@ -106,6 +106,14 @@ def test_a_hold_is_dropped_once_both_signals_are_polled_together(drive, every_s)
     (lag := Lag()).adopt(Timing(3.0, hold_s=10))
     aligned(lag, held("current_a", every_s)(held("voltage_v", every_s)(drive)))
     assert lag.timing == IN_STEP
+
+
+def test_a_default_first_voltage_does_not_linger_in_the_matching_filter():
+    made = own("nmc", None)
+    made.restore(made.snapshot() | {"diagnosis": {"filter_s": -10.0}})
+    true = steady(20, 0.0, lambda _: 3.8, start_s=3)
+    woken = made.run(steady(3, 0.0, lambda _: 3.3) + true)
+    assert woken.socs[-1] == pytest.approx(own("nmc", None).run(true).socs[-1], abs=0.02)
 
 
 def test_the_charge_that_a_hold_owes_is_not_repaid_at_rest():
