@@ -176,8 +176,11 @@ class Diagnosis:
         self.lag.adopt(Timing(round(2 * saved.lag_s) / 2, saved.filter_s, saved.hold_s))
 
     def _retract(self, method: Method) -> None:
-        for part in (self.lag, self.response, self._blocks):
-            part.interrupt()
+        self.response.interrupt()
+        self._blocks.interrupt()
+        # The readings would linger in its filter. Until a lag is known, they may be what shows it.
+        if self.lag.needed:
+            self.lag.interrupt()
         method.retract()
         self._settings.retract(2 * _SHORT_GAP_S)
 

@@ -16,7 +16,7 @@ _NEAR = slice(2 * MAX_LAG_S + 1)
 _FILTERS_S = (1.0, 1.4, 2.0, 2.5, 3.0, 4.0, 5.0, 7.0, MAX_FILTER_S)
 _MEMORY_POWER, _LEAST_POWER = 50.0, 0.1  # sums of squared steps of the C-rate
 _RIDGE = 0.001
-_CLEAR_SHARE, _FAIR_SHARE = 0.9, 0.7  # of what any answer at all would explain
+_CLEAR_SHARE, _FAIR_SHARE = 0.9, 0.6  # of what any answer at all would explain
 _LOST_SHARE = 0.5
 _FILTER_GAIN, _CHANGE_GAIN = 0.06, 0.02  # that a filter must bring, and any change
 # Under regular pulses, a wrong sign fits as well as half a period of lag. Both at once are unlikely.
@@ -83,13 +83,14 @@ class Answer:
         changed = (before.lag_s != _LAGS_S) | (bool(before.filter_s) != _FILTERED)
         gains = _FILTER_GAIN * _FILTERED + _CHANGE_GAIN * changed + _LAG_GAIN_PER_S * np.abs(_LAGS_S)
         gains += _WRONG_WAY_GAIN * (fits < 0) * (_LAGS_S != 0)
-        best = int((explained / (1 + gains)).argmax())
+        merits = explained / (1 + gains)
         explicable = cross[_NEAR] @ np.linalg.solve(auto[_NEAR, _NEAR], cross[_NEAR])
-        # A current that is a mean over some seconds fits none well, but one far better than the rest.
+        if explained[best := int(merits.argmax())] > _CLEAR_SHARE * explicable:
+            return _TIMINGS[best]
+        # A current that is a mean over some seconds fits none well, but one plain lag far better than others.
+        best = int((merits * ~_FILTERED).argmax())
         lost = explained[~changed].max(initial=0.0) < _LOST_SHARE * explained[best]
-        return (
-            _TIMINGS[best] if explained[best] > (_FAIR_SHARE if lost else _CLEAR_SHARE) * explicable else None
-        )
+        return _TIMINGS[best] if lost and explained[best] > _FAIR_SHARE * explicable else None
 
 
 @lru_cache(maxsize=16)
