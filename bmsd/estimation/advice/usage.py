@@ -5,6 +5,7 @@ from bmsd.estimation.circuit import Circuit
 _MIN_STEP_C_RATE = 0.03
 _STEP_MEMORY = 0.99  # for each step of the current, so that a rest forgets nothing
 _PRIOR_STEP_POWER = 0.05
+_NO_STEPS = (0.0,) * 8
 _MEAN_TIME_S = 600
 _CHARGING_AFTER_S = 60
 # A drive is remembered for this much discharge, in C-rate seconds, and so through any rest or charge.
@@ -19,7 +20,7 @@ class Usage:
         self.c_rates = [0.0, 0.0, 0.0, 0.0]  # through the series resistor and each pair's
         self._last_v: float | None = None
         # Sums over the current's steps: see `resistance_scale`.
-        self._steps = (0.0,) * 8
+        self._steps = _NO_STEPS
         self.mean_c_rate = 0.0
         self._mean_age_s = self._charging_s = 0
         self._drive_c_rate, self._sustained_c_rate, self._typical_peak_c_rate = map(float, typical_drive)
@@ -77,7 +78,7 @@ class Usage:
             self._mean_age_s = self._charging_s = 0
 
     def forget_steps(self) -> None:
-        self._last_v, self._steps = None, (0.0,) * 8
+        self._last_v, self._steps = None, _NO_STEPS
 
     def snapshot(self) -> list[float]:
         """How the pack is driven, so that its energy is right at once after a restart."""

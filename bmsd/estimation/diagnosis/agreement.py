@@ -28,7 +28,7 @@ _POSSIBLE_SOCS = (-0.04, 1.03)
 
 _ROW_CHARGE, _SHORTEST_ROW_S, _LONGEST_ROW_S, _MOVING_C_RATE = 0.02, 60, 600, 0.025
 _MAX_ROWS, _MAX_WINDOW_S, _JUDGED_EVERY_S = 40, 6 * 3600, 180
-_SHORT_GAP_S = 30
+SHORT_GAP_S = 30
 _GROSS_SCALE = 2.5
 _ROW_WEIGHT = 0.5  # neighbouring rows share their errors
 _DROP_ERROR, _UNMEASURED_DROP_ERROR = 0.12, 0.5
@@ -127,7 +127,7 @@ class Agreement:
 
     def skip(self, gap_s: float, recent_c_rate: float) -> None:
         """Over a short gap the pack most likely went on as it was going."""
-        if gap_s <= _SHORT_GAP_S:
+        if gap_s <= SHORT_GAP_S:
             self._drawn += recent_c_rate * gap_s / 3600
         elif self._window_s:
             self._close_window()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from bmsd.estimation.diagnosis import findings
-from bmsd.estimation.diagnosis.agreement import Verdict
+from bmsd.estimation.diagnosis.agreement import SHORT_GAP_S, Verdict
 from bmsd.estimation.diagnosis.blocks import Blocks
 from bmsd.estimation.diagnosis.checkpoint import Checkpoint, Sound
 from bmsd.estimation.diagnosis.findings import Finding
@@ -26,7 +26,6 @@ from bmsd.estimation.diagnosis.timing import MAX_FILTER_S, MAX_HOLD_S, MAX_LAG_S
 from bmsd.estimation.method import Method, Second
 from bmsd.estimation.types import InputFault, new_tuple
 
-_SHORT_GAP_S = 30
 _RECENT_S, _STEADY_S = 120, 3
 _LONGEST_HOLD_S = 900  # as between a table's rows
 _UNKNOWN_SIGMA, _MOST_DOUBT = 0.3, 0.5
@@ -144,7 +143,7 @@ class Diagnosis:
         for part in (self.lag, self.response, self._sign, self._voltage, self._current, self._recount):
             part.interrupt()
         self._blocks.interrupt()
-        if gap_s > _SHORT_GAP_S:
+        if gap_s > SHORT_GAP_S:
             method.widen(self._idle.doubt_sigma)
             self._idle.interrupt()
             self._sign.drop_count()
@@ -182,7 +181,7 @@ class Diagnosis:
         if self.lag.needed:
             self.lag.interrupt()
         method.retract()
-        self._settings.retract(2 * _SHORT_GAP_S)
+        self._settings.retract(2 * SHORT_GAP_S)
 
     def _carry_on(self, second: Second, method: Method, given: Finding | None) -> Second:
         signal = self._signal_fault()
@@ -300,7 +299,8 @@ class Diagnosis:
             method.widen(left)
         if self._signal:
             settings.pause()
-        elif settings.judge(seconds, c_rate, cell_v, method, soh):
+        else:
+            settings.judge(seconds, c_rate, cell_v, method, soh)
             self._voltage.flattest_v = settings.flattest_v
         self._add_doubts()
 

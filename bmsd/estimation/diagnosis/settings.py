@@ -3,7 +3,7 @@
 from math import inf, log
 
 from bmsd.estimation.diagnosis import findings
-from bmsd.estimation.diagnosis.agreement import Agreement, Verdict
+from bmsd.estimation.diagnosis.agreement import SHORT_GAP_S, Agreement, Verdict
 from bmsd.estimation.diagnosis.findings import Finding
 from bmsd.estimation.diagnosis.jitter import Jitter
 from bmsd.estimation.diagnosis.reference import Reference
@@ -15,7 +15,6 @@ from bmsd.estimation.types import InputFault
 _RAISED, _CLEARED, _DOUBTED = 0.9, 0.5, 0.12  # chances
 _FRESH_STEPS, _STALE_STEPS, _MOST_BLOCK_RATIO = 10, 100, 1.7
 _STUCK_TEMPERATURE_S, _OTHER_SEASON = 1200, log(1.8)
-_SHORT_GAP_S = 30
 
 
 class Settings:
@@ -55,7 +54,7 @@ class Settings:
 
     def interrupt(self, gap_s: float, recent_c_rate: float) -> None:
         self._block_response.interrupt()
-        if gap_s > _SHORT_GAP_S:
+        if gap_s > SHORT_GAP_S:
             self._same_temperature_s = 0
         if self._agreement:
             self._agreement.skip(gap_s, recent_c_rate)
@@ -81,17 +80,17 @@ class Settings:
         self._same_temperature_s = (self._same_temperature_s + seconds) * same
         self._temperature_c = temperature_c
 
-    def judge(self, seconds: int, c_rate: float, cell_v: float, method: Method, soh: float) -> bool:
-        """After `watch`, on a sound block. Says whether there is a new verdict."""
+    def judge(self, seconds: int, c_rate: float, cell_v: float, method: Method, soh: float) -> None:
+        """After `watch`, on a sound block."""
         reference, agreement = self.reference, self._agreement
         if not (reference and agreement):
-            return False
+            return
         due = agreement.push(seconds, c_rate, cell_v, self._temperature_c, self._telling_scale)
         fresh_steps = self._response.steps - self._scaled_steps
         if fresh_steps >= (_FRESH_STEPS if due or self.scale is None else _STALE_STEPS):
             self._measure_scale(reference, method)
         if not due:
-            return False
+            return
         soc = 0.5 if method.soc is None else method.soc
         self.flattest_v = reference.flattest_v(soc, self._temperature_c)
         verdict = self.verdict = agreement.judge(
@@ -103,7 +102,6 @@ class Settings:
         if verdict.soc and self.raised is InputFault.SERIES_MISMATCH:
             method.resume(*verdict.soc, None)
             self.verdict = verdict._replace(series_doubt=0.0, capacity_doubt=0.0)
-        return True
 
     def snapshot(self) -> list[float]:
         return self._agreement.snapshot() if self._agreement else []
